@@ -1,0 +1,122 @@
+//! Time as a number. All of the crate's time arithmetic is here, and it saturates.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+const YEAR: u64 = 365 * 24 * 60 * 60;
+
+/// Longer delays are cut to this, which every platform's `Instant` can add.
+pub(crate) const MAX_DELAY: Duration = Duration::from_secs(100 * YEAR);
+
+/// The instant of [`Tick::ORIGIN`]: when the process first needed one.
+static ORIGIN: LazyLock<Instant> = LazyLock::new(real_now);
+
+/// The operating system's clock, which `tokio::time::pause` does not stop.
+#[inline]
+pub(crate) fn real_now() -> Instant {
+    Instant::from_std(std::time::Instant::now())
+}
+
+/// The instant `delay` after `start`, with the delay cut to [`MAX_DELAY`].
+#[inline]
+pub(crate) fn after(start: Instant, delay: Duration) -> Instant {
+    start.checked_add(delay.min(MAX_DELAY)).unwrap_or(start)
+}
+
+/// As [`after`], for a timeout: one longer than [`MAX_DELAY`] stands for no limit at all.
+#[inline]
+pub(crate) fn limit_after(start: Instant, limit: Duration) -> Instant {
+    if limit > MAX_DELAY {
+        return Tick::NEVER.instant();
+    }
+    after(start, limit)
+}
+
+/// An instant in nanoseconds, from 146 years before the process started to 438 years after.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Tick(pub(crate) u64);
+
+impl Tick {
+    pub(crate) const MIN: Self = Self(0);
+    const ORIGIN: Self = Self(1 << 62);
+    /// The end of the range, which is never due. The few numbers above it are free for flags.
+    pub(crate) const NEVER: Self = Self(u64::MAX - 8);
+
+    #[inline]
+    pub(crate) fn of(instant: Instant) -> Self {
+        let origin = ORIGIN.into_std();
+        match instant.into_std().checked_duration_since(origin) {
+            Some(since) => Self::ORIGIN.plus(since),
+            None => Self::ORIGIN.minus(origin - instant.into_std()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn instant(self) -> Instant {
+        let distance = Duration::from_nanos(self.0.abs_diff(Self::ORIGIN.0));
+        if self >= Self::ORIGIN {
+            Instant::from_std(ORIGIN.into_std() + distance)
+        } else {
+            // Some platforms have no instants before boot.
+            ORIGIN.checked_sub(distance).unwrap_or(*ORIGIN)
+        }
+    }
+
+    /// As [`after`].
+    #[inline]
+    pub(crate) fn after(self, delay: Duration) -> Self {
+        self.plus(delay.min(MAX_DELAY))
+    }
+
+    #[inline]
+    pub(crate) fn minus(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(nanos(span)))
+    }
+
+    /// One nanosecond later.
+    #[inline]
+    pub(crate) fn next(self) -> Self {
+        self.plus(Duration::from_nanos(1))
+    }
+
+    pub(crate) fn midpoint(self, other: Self) -> Self {
+        Self(self.0.midpoint(other.0))
+    }
+
+    #[inline]
+    fn plus(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(nanos(span))).min(Self::NEVER)
+    }
+}
+
+#[inline]
+fn nanos(span: Duration) -> u64 {
+    u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ticks_are_exact_on_both_sides_of_the_origin() {
+        for nanos in [0, 1, 999_999_999, 5_000_000_001] {
+            let span = Duration::from_nanos(nanos);
+            for instant in [*ORIGIN + span, *ORIGIN - span] {
+                assert_eq!(Tick::of(instant).instant(), instant);
+            }
+        }
+    }
+
+    #[test]
+    fn huge_values_saturate() {
+        let now = real_now();
+        assert_eq!(after(now, Duration::MAX), now + MAX_DELAY);
+        assert_eq!(Tick::of(limit_after(now, Duration::MAX)), Tick::NEVER);
+        assert_eq!(Tick::of(now + 10 * MAX_DELAY), Tick::NEVER);
+        assert_eq!(Tick::NEVER.after(MAX_DELAY), Tick::NEVER);
+        assert_eq!(Tick::of(now).minus(Duration::MAX), Tick::MIN);
+    }
+}

@@ -1,0 +1,473 @@
+//! A queue that gives items back at their deadlines, and its companion types.
+
+pub(crate) mod engine;
+mod item;
+
+use std::collections::HashMap;
+use std::fmt;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_core::Stream;
+use tokio::time::Instant;
+
+pub use item::{Expired, Key};
+
+use crate::clock::Tick;
+use crate::driver::Driver;
+use crate::heap::slab::{Index, Stamp};
+use engine::Engine;
+
+/// Holds items until their deadlines. A drop-in for tokio-util's queue of the same name.
+///
+/// Items leave in order of deadline, exact to the nanosecond, and first in first out among equals.
+/// Any deadline is allowed, past ones too. A delay of more than 100 years counts as 100.
+///
+/// The items live in a heap of the queue's own, and only the earliest has a timer.
+///
+/// # Panics
+///
+/// Polling panics where a [`Sleep`](crate::Sleep) would.
+///
+/// ```
+/// use pairing_timer::{DelayQueue, Duration};
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+/// let mut retries = DelayQueue::new();
+/// let upload = retries.insert("upload", Duration::from_secs(1));
+/// retries.insert("login", Duration::from_secs(2));
+/// retries.reset(&upload, Duration::from_secs(3));
+///
+/// assert_eq!(retries.next_expired().await.into_inner(), "login");
+/// assert_eq!(retries.next_expired().await.into_inner(), "upload");
+/// # }
+/// ```
+pub struct DelayQueue<T> {
+    engine: Engine<T>,
+    /// Where `compact` has put the items that it moved, for the keys made before.
+    moved: HashMap<Stamp, Index>,
+}
+
+/// Adding, moving and removing items.
+impl<T> DelayQueue<T> {
+    /// Creates an empty queue, without allocating. It needs no runtime until it is polled.
+    pub fn new() -> Self {
+        Self::on(Driver::AMBIENT)
+    }
+
+    pub(crate) fn on(driver: Driver) -> Self {
+        Self {
+            engine: Engine::new(driver),
+            moved: HashMap::new(),
+        }
+    }
+
+    /// Creates a queue that keeps all its items in one heap, however many: the paper's structure
+    /// alone. It is slower, and meant for comparison. Needs the `variants` feature.
+    ///
+    /// ```
+    /// assert!(pairing_timer::DelayQueue::<()>::single_heap().is_empty());
+    /// ```
+    #[cfg(feature = "variants")]
+    pub fn single_heap() -> Self {
+        let mut queue = Self::new();
+        queue.engine.make_plain();
+        queue
+    }
+
+    /// Adds an item that expires `timeout` from now. See the [type](Self) for an example.
+    ///
+    /// # Panics
+    ///
+    /// If the queue already holds 2³² − 2 items.
+    #[inline]
+    #[track_caller]
+    pub fn insert(&mut self, value: T, timeout: Duration) -> Key {
+        self.add(value, self.engine.after(timeout))
+    }
+
+    /// Adds an item that expires at `when`.
+    ///
+    /// # Panics
+    ///
+    /// If the queue already holds 2³² − 2 items.
+    ///
+    /// ```
+    /// # use pairing_timer::{DelayQueue, Instant};
+    /// let (mut queue, now) = (DelayQueue::new(), Instant::now());
+    /// let key = queue.insert_at("job", now);
+    /// assert_eq!(queue.deadline(&key), now);
+    /// ```
+    #[inline]
+    #[track_caller]
+    pub fn insert_at(&mut self, value: T, when: Instant) -> Key {
+        self.add(value, Tick::of(when))
+    }
+
+    /// Makes an item expire `timeout` from now. See the [type](Self) for an example.
+    ///
+    /// # Panics
+    ///
+    /// If the key is dead. The queue is unchanged.
+    #[inline]
+    #[track_caller]
+    pub fn reset(&mut self, key: &Key, timeout: Duration) {
+        let index = self.expect(key);
+        self.engine.reschedule(index, self.engine.after(timeout));
+    }
+
+    /// Makes an item expire at `when`, behind the others that expire then.
+    ///
+    /// # Panics
+    ///
+    /// If the key is dead. The queue is unchanged.
+    ///
+    /// ```
+    /// # use pairing_timer::{DelayQueue, Duration, Instant};
+    /// let (mut queue, now) = (DelayQueue::new(), Instant::now());
+    /// let key = queue.insert("job", Duration::from_secs(60));
+    /// queue.reset_at(&key, now);
+    /// assert_eq!(queue.next_deadline(), Some(now));
+    /// ```
+    #[inline]
+    #[track_caller]
+    pub fn reset_at(&mut self, key: &Key, when: Instant) {
+        let index = self.expect(key);
+        self.engine.reschedule(index, Tick::of(when));
+    }
+
+    /// As [`reset`](Self::reset), but returns false if the key is dead.
+    ///
+    /// ```
+    /// # use pairing_timer::{DelayQueue, Duration};
+    /// let mut queue = DelayQueue::new();
+    /// let key = queue.insert("job", Duration::ZERO);
+    /// assert!(queue.try_reset(&key, Duration::from_secs(1)));
+    /// queue.clear();
+    /// assert!(!queue.try_reset(&key, Duration::from_secs(1)));
+    /// ```
+    #[inline]
+    pub fn try_reset(&mut self, key: &Key, timeout: Duration) -> bool {
+        self.try_reschedule(key, self.engine.after(timeout))
+    }
+
+    /// As [`reset_at`](Self::reset_at), but returns false if the key is dead.
+    #[inline]
+    pub fn try_reset_at(&mut self, key: &Key, when: Instant) -> bool {
+        self.try_reschedule(key, Tick::of(when))
+    }
+
+    /// Takes an item out, due or not. See [`Expired`] for an example.
+    ///
+    /// # Panics
+    ///
+    /// If the key is dead. The queue is unchanged.
+    #[inline]
+    #[track_caller]
+    pub fn remove(&mut self, key: &Key) -> Expired<T> {
+        self.take(self.expect(key))
+    }
+
+    /// As [`remove`](Self::remove), but returns `None` if the key is dead.
+    ///
+    /// ```
+    /// # use pairing_timer::{DelayQueue, Duration};
+    /// let mut queue = DelayQueue::new();
+    /// let key = queue.insert("job", Duration::ZERO);
+    /// assert!(queue.try_remove(&key).is_some());
+    /// assert!(queue.try_remove(&key).is_none());
+    /// ```
+    #[inline]
+    pub fn try_remove(&mut self, key: &Key) -> Option<Expired<T>> {
+        self.find(key).map(|index| self.take(index))
+    }
+
+    /// Takes out the earliest item, due or not.
+    ///
+    /// ```
+    /// # use pairing_timer::{DelayQueue, Duration};
+    /// let mut queue = DelayQueue::new();
+    /// queue.insert("tomorrow", Duration::from_secs(86_400));
+    /// assert_eq!(queue.pop().unwrap().into_inner(), "tomorrow");
+    /// ```
+    #[inline]
+    pub fn pop(&mut self) -> Option<Expired<T>> {
+        self.engine.first().map(|(index, _)| self.take(index))
+    }
+
+    /// Drops every item. The capacity stays.
+    pub fn clear(&mut self) {
+        self.moved.clear();
+        self.engine.clear();
+    }
+
+    #[inline]
+    #[track_caller]
+    fn add(&mut self, value: T, deadline: Tick) -> Key {
+        let ticket = self.engine.insert(value, deadline);
+        self.engine.notify(deadline);
+        Key(ticket)
+    }
+
+    #[inline]
+    fn try_reschedule(&mut self, key: &Key, deadline: Tick) -> bool {
+        let found = self.find(key);
+        found
+            .inspect(|&index| self.engine.reschedule(index, deadline))
+            .is_some()
+    }
+
+    #[inline]
+    fn take(&mut self, index: Index) -> Expired<T> {
+        let (ticket, deadline, value) = self.engine.remove(index);
+        if !self.moved.is_empty() {
+            self.moved.remove(&ticket.stamp);
+        }
+        self.engine.notify(deadline);
+        let key = Key(ticket);
+        Expired {
+            value,
+            deadline,
+            key,
+        }
+    }
+}
+
+/// Waiting for items.
+impl<T> DelayQueue<T> {
+    /// Waits for the next item to expire. While the queue is empty this stays pending, so it suits
+    /// a `select!` loop that also inserts.
+    ///
+    /// # Cancel safety
+    ///
+    /// Cancel safe: no item leaves the queue unless this returns it.
+    ///
+    /// ```
+    /// # use pairing_timer::{DelayQueue, Duration};
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+    /// let (sender, mut failures) = tokio::sync::mpsc::unbounded_channel();
+    /// sender.send("upload").unwrap();
+    ///
+    /// let mut retries = DelayQueue::new();
+    /// let job = loop {
+    ///     tokio::select! {
+    ///         Some(job) = failures.recv() => { retries.insert(job, Duration::from_secs(1)); }
+    ///         retry = retries.next_expired() => break retry.into_inner(),
+    ///     }
+    /// };
+    /// assert_eq!(job, "upload");
+    /// # }
+    /// ```
+    pub async fn next_expired(&mut self) -> Expired<T> {
+        poll_fn(|cx| engine::pending_if_empty(self.poll_expired(cx))).await
+    }
+
+    /// Takes out the earliest item if it is due. Returns `Ready(None)` if the queue is empty, which
+    /// is also how the [`Stream`] ends; both can be polled again after an insert.
+    ///
+    /// The waker of the latest call is woken when an item falls due, when the last item is
+    /// removed, and when an empty queue gets an item.
+    ///
+    /// ```
+    /// # use pairing_timer::{DelayQueue, Duration};
+    /// # use std::future::poll_fn;
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+    /// let mut queue = DelayQueue::new();
+    /// queue.insert("job", Duration::from_secs(1));
+    /// assert!(poll_fn(|cx| queue.poll_expired(cx)).await.is_some());
+    /// assert!(poll_fn(|cx| queue.poll_expired(cx)).await.is_none());
+    /// # }
+    /// ```
+    #[inline]
+    pub fn poll_expired(&mut self, cx: &mut Context<'_>) -> Poll<Option<Expired<T>>> {
+        let due = self.engine.poll_due(cx);
+        due.map(|index| index.map(|index| self.take(index)))
+    }
+}
+
+/// Looking at items.
+///
+/// ```
+/// # use pairing_timer::{DelayQueue, Instant};
+/// let (mut queue, now) = (DelayQueue::new(), Instant::now());
+/// let key = queue.insert_at(1, now);
+/// *queue.get_mut(&key).unwrap() += 1;
+///
+/// assert!(queue.contains(&key));
+/// assert_eq!(queue.get(&key), Some(&2));
+/// assert_eq!((queue.peek(), queue.next_deadline()), (Some(key), Some(now)));
+/// assert_eq!(queue.iter().collect::<Vec<_>>(), [(key, &2)]);
+/// assert_eq!((queue.len(), queue.is_empty()), (1, false));
+/// ```
+impl<T> DelayQueue<T> {
+    /// Returns whether the key's item is still in the queue, due or not.
+    #[inline]
+    pub fn contains(&self, key: &Key) -> bool {
+        self.find(key).is_some()
+    }
+
+    /// Returns an item, or `None` if the key is dead.
+    #[inline]
+    pub fn get(&self, key: &Key) -> Option<&T> {
+        self.find(key).map(|index| self.engine.items.value(index))
+    }
+
+    /// Returns an item mutably, or `None` if the key is dead.
+    #[inline]
+    pub fn get_mut(&mut self, key: &Key) -> Option<&mut T> {
+        self.find(key)
+            .map(|index| self.engine.items.value_mut(index))
+    }
+
+    /// Returns an item's deadline.
+    ///
+    /// # Panics
+    ///
+    /// If the key is dead.
+    #[inline]
+    #[track_caller]
+    pub fn deadline(&self, key: &Key) -> Instant {
+        self.engine.deadline(self.expect(key)).instant()
+    }
+
+    /// Returns the key of the item that leaves next, in O(1).
+    #[inline]
+    pub fn peek(&self) -> Option<Key> {
+        let (index, _) = self.engine.first()?;
+        Some(Key(self.engine.items.ticket(index)))
+    }
+
+    /// Returns the deadline of the item that leaves next, in O(1).
+    #[inline]
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.engine.first().map(|(_, deadline)| deadline.instant())
+    }
+
+    /// Visits every key and item, in no set order.
+    pub fn iter(&self) -> impl Iterator<Item = (Key, &T)> {
+        let items = &self.engine.items;
+        items
+            .indices()
+            .map(|index| (Key(items.ticket(index)), items.value(index)))
+    }
+
+    /// Returns the number of items, due or not.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.engine.items.len()
+    }
+
+    /// Returns whether the queue holds no item.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    fn find(&self, key: &Key) -> Option<Index> {
+        if self.engine.items.holds(key.0) {
+            return Some(key.0.index);
+        }
+        self.find_moved(key)
+    }
+
+    #[cold]
+    fn find_moved(&self, key: &Key) -> Option<Index> {
+        self.moved.get(&key.0.stamp).copied()
+    }
+
+    #[inline]
+    #[track_caller]
+    fn expect(&self, key: &Key) -> Index {
+        match self.find(key) {
+            Some(index) => index,
+            None => {
+                panic!("invalid key: its item has expired or was removed, or is in another queue")
+            }
+        }
+    }
+}
+
+/// Managing memory. Like a `Vec`, a queue keeps its capacity until told otherwise.
+///
+/// ```
+/// # use pairing_timer::{DelayQueue, Duration};
+/// let mut queue = DelayQueue::with_capacity(10);
+/// queue.reserve(100);
+/// assert!(queue.capacity() >= 100);
+///
+/// let [first, second] = ['a', 'b'].map(|item| queue.insert(item, Duration::ZERO));
+/// queue.remove(&first);
+/// queue.shrink_to_fit();
+/// assert_eq!(queue.capacity(), 2);
+/// queue.compact();
+/// assert_eq!((queue.capacity(), queue.get(&second)), (1, Some(&'b')));
+/// ```
+impl<T> DelayQueue<T> {
+    /// Creates a queue with room for `capacity` items.
+    ///
+    /// # Panics
+    ///
+    /// If `capacity` exceeds 2³² − 2.
+    #[track_caller]
+    pub fn with_capacity(capacity: usize) -> Self {
+        let mut queue = Self::new();
+        queue.reserve(capacity);
+        queue
+    }
+
+    /// Returns how many items there is room for.
+    pub fn capacity(&self) -> usize {
+        self.engine.items.capacity()
+    }
+
+    /// Makes room for `additional` more items.
+    ///
+    /// # Panics
+    ///
+    /// If that would be room for more than 2³² − 2.
+    #[track_caller]
+    pub fn reserve(&mut self, additional: usize) {
+        self.engine.items.reserve(additional);
+    }
+
+    /// Frees what memory it can without moving an item.
+    pub fn shrink_to_fit(&mut self) {
+        self.engine.shrink_to_fit();
+        self.moved.shrink_to_fit();
+    }
+
+    /// Moves items into the holes that others left, and frees all spare room, in O(n). Every key
+    /// stays good; that of a moved item costs a hash look-up from then on.
+    pub fn compact(&mut self) {
+        self.engine
+            .compact(|ticket| _ = self.moved.insert(ticket.stamp, ticket.index));
+        self.moved.shrink_to_fit();
+    }
+}
+
+impl<T> Stream for DelayQueue<T> {
+    type Item = Expired<T>;
+
+    #[inline]
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.get_mut().poll_expired(cx)
+    }
+}
+
+// Items are never pinned.
+impl<T> Unpin for DelayQueue<T> {}
+
+impl<T> Default for DelayQueue<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T: fmt::Debug> fmt::Debug for DelayQueue<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_map().entries(self.iter()).finish()
+    }
+}

@@ -1,0 +1,206 @@
+//! A future that waits for a deadline.
+
+use std::cell::Cell;
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use pin_project_lite::pin_project;
+use tokio::runtime::Handle;
+use tokio::task::coop;
+use tokio::time::Instant;
+
+use crate::clock::{self, Tick};
+use crate::driver::{Driver, Elapsed, Entry};
+
+/// Waits until `duration` has passed, counted from this call. More than 100 years count as 100.
+///
+/// See [`Sleep`] for panics and cancel safety.
+///
+/// ```
+/// use pairing_timer::{Duration, Instant, sleep};
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+/// let start = Instant::now();
+/// sleep(Duration::from_millis(100)).await;
+/// assert!(start.elapsed() >= Duration::from_millis(100));
+/// # }
+/// ```
+#[inline]
+pub fn sleep(duration: Duration) -> Sleep {
+    Sleep::after(Driver::AMBIENT, duration)
+}
+
+/// Waits until `deadline`.
+///
+/// See [`Sleep`] for panics and cancel safety.
+///
+/// ```
+/// use pairing_timer::{Duration, Instant, sleep_until};
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+/// let deadline = Instant::now() + Duration::from_secs(1);
+/// sleep_until(deadline).await;
+/// assert!(Instant::now() >= deadline);
+/// # }
+/// ```
+#[inline]
+pub fn sleep_until(deadline: Instant) -> Sleep {
+    Sleep::new(Driver::AMBIENT, deadline, false)
+}
+
+pin_project! {
+    /// The future of [`sleep`] and [`sleep_until`]. It never finishes early, and it stays ready
+    /// until it is reset.
+    ///
+    /// It is a node of the driver's heap, so it allocates nothing, and it is not `Unpin`: to poll it
+    /// by reference, pin it first, as [`reset`](Self::reset) shows.
+    ///
+    /// # Panics
+    ///
+    /// When polled in a tokio runtime that was built without timers. Either call `enable_time` on
+    /// the runtime's builder, or use a [precise `Timer`](crate::Timer::precise).
+    ///
+    /// When polled outside any runtime, if the system refuses to start the shared timer thread.
+    ///
+    /// # Cancel safety
+    ///
+    /// Cancel safe. Dropping it takes it out of the heap at once.
+    #[must_use = "futures do nothing unless you `.await` or poll them"]
+    pub struct Sleep {
+        #[pin]
+        entry: Entry,
+        deadline: Instant,
+        driver: Driver,
+    }
+}
+
+impl Sleep {
+    #[inline]
+    pub(crate) fn new(driver: Driver, deadline: Instant, overdue: bool) -> Self {
+        Self {
+            entry: Entry::new(overdue),
+            deadline,
+            driver,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn after(driver: Driver, duration: Duration) -> Self {
+        let deadline = clock::after(driver.now(), duration);
+        Self::new(driver, deadline, duration.is_zero())
+    }
+
+    /// Returns the instant at which this finishes.
+    ///
+    /// ```
+    /// let now = pairing_timer::Instant::now();
+    /// assert_eq!(pairing_timer::sleep_until(now).deadline(), now);
+    /// ```
+    #[inline]
+    pub fn deadline(&self) -> Instant {
+        self.deadline
+    }
+
+    /// Returns whether this has fired. It is false until the first poll or reset.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let mut sleep = std::pin::pin!(pairing_timer::sleep(pairing_timer::Duration::ZERO));
+    /// assert!(!sleep.is_elapsed());
+    /// sleep.as_mut().await;
+    /// assert!(sleep.is_elapsed());
+    /// # }
+    /// ```
+    pub fn is_elapsed(&self) -> bool {
+        self.entry.is_elapsed(|| self.deadline <= self.now())
+    }
+
+    /// Moves the deadline, before or after firing. A task that is waiting need not poll again.
+    ///
+    /// Moving a waiting timer to later takes no lock.
+    ///
+    /// # Panics
+    ///
+    /// As polling does, if this has already finished.
+    ///
+    /// ```
+    /// use pairing_timer::{Duration, Instant, sleep};
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+    /// let start = Instant::now();
+    /// let mut sleep = std::pin::pin!(sleep(Duration::from_secs(60)));
+    /// sleep.as_mut().reset(start + Duration::from_secs(1));
+    /// sleep.await;
+    /// assert_eq!(start.elapsed().as_secs(), 1);
+    /// # }
+    /// ```
+    #[inline]
+    pub fn reset(self: Pin<&mut Self>, deadline: Instant) {
+        let this = self.project();
+        *this.deadline = deadline;
+        this.entry.reset(Tick::of(deadline), this.driver);
+    }
+
+    /// Starts afresh, as if newly made: on no driver, and with no waker.
+    pub(crate) fn renew(self: Pin<&mut Self>, deadline: Instant, overdue: bool) {
+        let mut this = self.project();
+        *this.deadline = deadline;
+        this.entry.set(Entry::new(overdue));
+    }
+
+    /// The time on this timer's clock.
+    #[inline]
+    pub(crate) fn now(&self) -> Instant {
+        self.driver.now()
+    }
+
+    /// Polls without regard to the task's budget.
+    #[inline]
+    pub(crate) fn poll_elapsed(self: Pin<&mut Self>, cx: &Context<'_>) -> Poll<()> {
+        let this = self.project();
+        let deadline = || Tick::of(*this.deadline);
+        if ready!(this.entry.poll(cx.waker(), deadline, this.driver)) == Elapsed::AtOnce {
+            return share_foreign_executor(cx);
+        }
+        Poll::Ready(())
+    }
+}
+
+impl Future for Sleep {
+    type Output = ();
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        ready!(self.as_mut().poll_elapsed(cx));
+        // As with tokio's, "poll, see it ready, reset, return `Pending`" must lead to a wake-up.
+        self.project().entry.keep_waker(cx.waker());
+        spend_budget(cx)
+    }
+}
+
+impl fmt::Debug for Sleep {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sleep")
+            .field("deadline", &self.deadline)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Spends one unit of the tokio task's budget, or yields if there is none left.
+#[inline]
+pub(crate) fn spend_budget(cx: &mut Context<'_>) -> Poll<()> {
+    coop::poll_proceed(cx).map(|budget| budget.made_progress())
+}
+
+/// Other executors have no budget, and a loop of zero-length sleeps would starve their other tasks.
+fn share_foreign_executor(cx: &Context<'_>) -> Poll<()> {
+    thread_local!(static STREAK: Cell<u8> = const { Cell::new(0) });
+    STREAK.set((STREAK.get() + 1) % 128);
+    if STREAK.get() == 0 && Handle::try_current().is_err() {
+        cx.waker().wake_by_ref();
+        return Poll::Pending;
+    }
+    Poll::Ready(())
+}

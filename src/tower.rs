@@ -1,0 +1,142 @@
+//! A drop-in for tower's timeout middleware. Needs the `tower` feature.
+//!
+//! A request that runs out of time fails with tower's own [`Elapsed`], so code that downcasts to it
+//! keeps working.
+//!
+//! ```
+//! use pairing_timer::{Duration, tower::TimeoutLayer};
+//! use tower::{BoxError, ServiceBuilder, ServiceExt, timeout::error::Elapsed};
+//!
+//! # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+//! let service = ServiceBuilder::new()
+//!     .layer(TimeoutLayer::new(Duration::from_secs(1)))
+//!     .service_fn(|()| std::future::pending::<Result<(), BoxError>>());
+//! assert!(service.oneshot(()).await.unwrap_err().is::<Elapsed>());
+//! # }
+//! ```
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use pin_project_lite::pin_project;
+use tower::timeout::error::Elapsed;
+use tower::{BoxError, Layer, Service};
+
+use crate::Timer;
+use crate::driver::Driver;
+
+/// Wraps a service in a [`Timeout`]. See the [module](self) for an example.
+#[derive(Clone, Debug)]
+pub struct TimeoutLayer {
+    timeout: Duration,
+    timer: Timer,
+}
+
+impl TimeoutLayer {
+    /// Gives each request `timeout`. More than 100 years means no limit.
+    pub const fn new(timeout: Duration) -> Self {
+        Self::with_timer(timeout, Timer(Driver::AMBIENT))
+    }
+
+    /// As [`new`](Self::new), on the given timer.
+    ///
+    /// ```
+    /// # use pairing_timer::{Duration, Timer, tower::TimeoutLayer};
+    /// let layer = TimeoutLayer::with_timer(Duration::from_micros(500), Timer::precise()?);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub const fn with_timer(timeout: Duration, timer: Timer) -> Self {
+        Self { timeout, timer }
+    }
+}
+
+impl<S> Layer<S> for TimeoutLayer {
+    type Service = Timeout<S>;
+
+    fn layer(&self, inner: S) -> Timeout<S> {
+        let layer = self.clone();
+        Timeout { inner, layer }
+    }
+}
+
+/// A service whose responses have a time limit, counted from `call`.
+///
+/// ```
+/// # use pairing_timer::{Duration, tower::Timeout};
+/// let service = Timeout::new("any service", Duration::from_secs(1));
+/// assert_eq!(service.into_inner(), "any service");
+/// ```
+#[derive(Clone, Debug)]
+pub struct Timeout<S> {
+    inner: S,
+    layer: TimeoutLayer,
+}
+
+impl<S> Timeout<S> {
+    /// Wraps `inner`, as [`TimeoutLayer::new`] would.
+    pub const fn new(inner: S, timeout: Duration) -> Self {
+        let layer = TimeoutLayer::new(timeout);
+        Self { inner, layer }
+    }
+
+    /// Returns the inner service.
+    pub fn get_ref(&self) -> &S {
+        &self.inner
+    }
+
+    /// Returns the inner service, mutably.
+    pub fn get_mut(&mut self) -> &mut S {
+        &mut self.inner
+    }
+
+    /// Drops the limit and returns the inner service.
+    pub fn into_inner(self) -> S {
+        self.inner
+    }
+}
+
+impl<S, Request> Service<Request> for Timeout<S>
+where
+    S: Service<Request>,
+    S::Error: Into<BoxError>,
+{
+    type Response = S::Response;
+    type Error = BoxError;
+    type Future = ResponseFuture<S::Future>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.inner.poll_ready(cx).map_err(Into::into)
+    }
+
+    fn call(&mut self, request: Request) -> Self::Future {
+        let TimeoutLayer { timeout, timer } = &self.layer;
+        let response = timer.timeout(*timeout, self.inner.call(request));
+        ResponseFuture { response }
+    }
+}
+
+pin_project! {
+    /// The future of a [`Timeout`] service. It panics and cancels as a [`crate::Timeout`] does.
+    #[derive(Debug)]
+    #[must_use = "futures do nothing unless you `.await` or poll them"]
+    pub struct ResponseFuture<F> {
+        #[pin]
+        response: crate::Timeout<F>,
+    }
+}
+
+impl<F, T, E> Future for ResponseFuture<F>
+where
+    F: Future<Output = Result<T, E>>,
+    E: Into<BoxError>,
+{
+    type Output = Result<T, BoxError>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        Poll::Ready(match ready!(self.project().response.poll(cx)) {
+            Ok(response) => response.map_err(Into::into),
+            Err(_) => Err(Elapsed::new().into()),
+        })
+    }
+}
