@@ -1,0 +1,112 @@
+//! Runtimes, stopwatches and spreads of deadlines.
+
+use std::future::poll_fn;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use rustix::time::{ClockId, clock_gettime};
+use tokio::runtime::{Builder, Runtime};
+
+pub const K: usize = 1_000;
+pub const M: usize = 1_000_000;
+pub const MINUTE: Duration = Duration::from_secs(60);
+
+/// Every contender gets the same numbers.
+pub fn rng() -> Rng {
+    Rng::with_seed(0x5EED)
+}
+
+#[derive(Clone, Copy)]
+pub enum Spread {
+    Over(Duration),
+    Equal,
+    /// Nine in ten within a second, and the rest within 30 days.
+    Mixed,
+}
+
+const MONTH: Duration = Duration::from_secs(30 * 24 * 3600);
+
+pub const SHAPES: [(&str, Spread); 5] = [
+    ("1s", Spread::Over(Duration::from_secs(1))),
+    ("1h", Spread::Over(Duration::from_secs(3600))),
+    ("30d", Spread::Over(MONTH)),
+    ("equal", Spread::Equal),
+    ("mixed", Spread::Mixed),
+];
+
+impl Spread {
+    #[inline]
+    pub fn draw(self, rng: &mut Rng) -> Duration {
+        let span = match self {
+            Self::Over(span) => span,
+            Self::Equal => return Duration::from_secs(1),
+            Self::Mixed if rng.u8(..10) == 0 => MONTH,
+            Self::Mixed => Duration::from_secs(1),
+        };
+        Duration::from_nanos(rng.u64(..span.as_nanos() as u64))
+    }
+}
+
+/// A paused runtime never waits, so it has no I/O driver to make a system call at each turn.
+pub fn runtime(paused: bool) -> Runtime {
+    let mut builder = Builder::new_current_thread();
+    if !paused {
+        builder.enable_io();
+    }
+    builder.enable_time().start_paused(paused).build().unwrap()
+}
+
+pub fn two_workers() -> Runtime {
+    Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_all()
+        .build()
+        .unwrap()
+}
+
+/// Parks the runtime once with an early timer pending, as a busy service would have. Until then,
+/// each of tokio's registrations costs it a system call.
+pub fn warm(runtime: Runtime) -> Runtime {
+    runtime.spawn(async { tokio::time::sleep(MINUTE / 2).await });
+    runtime.block_on(async { tokio::time::sleep(Duration::from_millis(5)).await });
+    runtime
+}
+
+/// Runs `work` in a real task of a warm runtime.
+pub fn in_task<R: Send + 'static>(work: impl FnOnce(&mut Context<'_>) -> R + Send + 'static) -> R {
+    let runtime = warm(runtime(false));
+    runtime.block_on(runtime.spawn(with_context(work))).unwrap()
+}
+
+/// Runs `work` with its task's context, and with no budget to run out.
+pub fn with_context<R>(work: impl FnOnce(&mut Context<'_>) -> R) -> impl Future<Output = R> {
+    let mut work = Some(work);
+    tokio::task::coop::unconstrained(poll_fn(move |cx| Poll::Ready(work.take().unwrap()(cx))))
+}
+
+/// Runs `step` for `0..count`, and returns the nanoseconds that each took.
+#[inline]
+pub fn time_each(count: usize, step: impl FnMut(usize)) -> f64 {
+    let start = Instant::now();
+    (0..count).for_each(step);
+    start.elapsed().as_nanos() as f64 / count as f64
+}
+
+/// The processor time, in nanoseconds, that all threads of the process spend during `work`.
+pub fn cpu_time(work: impl FnOnce()) -> f64 {
+    let read = || Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap();
+    let start = read();
+    work();
+    (read() - start).as_nanos() as f64
+}
+
+pub fn micros(duration: Duration) -> f64 {
+    duration.as_secs_f64() * 1e6
+}
+
+pub fn quantile(values: &mut [f64], share: f64) -> f64 {
+    values.sort_by(f64::total_cmp);
+    let position = (values.len() - 1) as f64 * share;
+    values[position.floor() as usize].midpoint(values[position.ceil() as usize])
+}

@@ -1,0 +1,140 @@
+//! The longest single stalls, which amortized bounds say nothing about.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::case::Case;
+use crate::harness::{self, M, MINUTE, Spread, micros, with_context};
+use crate::subjects::{Queue, Timers, all_queues, both_timers};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Scene {
+    /// Deadlines scattered over a minute, of which the first few hundred come up.
+    FirstExpiry,
+    /// Deadlines scattered over a millisecond.
+    AllDue,
+    /// As `AllDue`, but all were reset to a later minute before they came up.
+    Postponed,
+}
+
+/// How long after the first deadline the watching goes on, at least.
+const WATCH: Duration = Duration::from_millis(30);
+
+pub fn cases() -> Vec<Case> {
+    let scenes = [
+        ("first-expiry", Scene::FirstExpiry),
+        ("all-due", Scene::AllDue),
+        ("postponed", Scene::Postponed),
+    ];
+    let cases = scenes.map(|(name, scene)| {
+        let sleeps = both_timers!(|timers, size| sleeps(timers, scene, size));
+        let queues = all_queues!(|new, size| queue(new, scene, size));
+        [
+            Case::new(format!("pause/sleep-{name}"), &[M], sleeps)
+                .metrics(&["longest turn, µs", "longest lock wait, µs"]),
+            Case::new(format!("pause/queue-{name}"), &[M], queues).metrics(&["longest call, µs"]),
+        ]
+    });
+    cases
+        .into_iter()
+        .flatten()
+        .map(|case| case.rounds(5))
+        .collect()
+}
+
+/// The first deadline, which leaves time to set up, and for each timer its deadline and the one
+/// that it is postponed to.
+fn plan(scene: Scene, size: usize) -> (Instant, impl Iterator<Item = (Instant, Option<Instant>)>) {
+    let from =
+        Instant::now() + Duration::from_millis(100) + Duration::from_nanos(600) * size as u32;
+    let span = if scene == Scene::FirstExpiry {
+        MINUTE
+    } else {
+        Duration::from_millis(1)
+    };
+    let mut rng = harness::rng();
+    let timer = move |_| {
+        let later = (scene == Scene::Postponed)
+            .then(|| from + MINUTE + Spread::Over(MINUTE).draw(&mut rng));
+        (from + Spread::Over(span).draw(&mut rng), later)
+    };
+    (from, (0..size).map(timer))
+}
+
+/// A task that only yields sees the driver's longest turn. Another thread, whose resets need the
+/// same lock, sees how long that is held.
+fn sleeps<T: Timers>(timers: T, scene: Scene, size: usize) -> [f64; 2] {
+    let runtime = harness::runtime(false);
+    let task = runtime.spawn(async move {
+        let (from, plan) = plan(scene, size);
+        let far = from + 60 * MINUTE;
+        let mut all: Vec<_> = with_context(|cx| {
+            let arm = |(deadline, later): (_, Option<_>)| {
+                let mut sleep = Box::pin(timers.sleep_until(deadline));
+                assert!(sleep.as_mut().poll(cx).is_pending());
+                later.inspect(|&later| timers.reset(sleep.as_mut(), later));
+                sleep
+            };
+            plan.chain([(far, None)]).map(arm).collect()
+        })
+        .await;
+        assert!(Instant::now() < from, "setting up took too long");
+
+        let stop = std::sync::Arc::new(AtomicBool::new(false));
+        let (probe, stopped) = (all.pop().unwrap(), stop.clone());
+        let prober = thread::spawn(move || longest_reset(timers, probe, far, &stopped));
+        let (mut longest, mut last) = (Duration::ZERO, Instant::now());
+        while last < from + WATCH + 4 * longest {
+            tokio::task::yield_now().await;
+            let now = Instant::now();
+            longest = longest.max(now - std::mem::replace(&mut last, now));
+        }
+        stop.store(true, Relaxed);
+        [longest, prober.join().unwrap()].map(micros)
+    });
+    runtime.block_on(task).unwrap()
+}
+
+fn longest_reset<T: Timers>(
+    timers: T,
+    mut probe: Pin<Box<T::Sleep>>,
+    mut deadline: Instant,
+    stop: &AtomicBool,
+) -> Duration {
+    let mut longest = Duration::ZERO;
+    while !stop.load(Relaxed) {
+        deadline -= Duration::from_millis(2);
+        let start = Instant::now();
+        timers.reset(probe.as_mut(), deadline);
+        longest = longest.max(start.elapsed());
+        thread::sleep(Duration::from_micros(50));
+    }
+    longest
+}
+
+fn queue<Q: Queue>(new: fn() -> Q, scene: Scene, size: usize) -> [f64; 1] {
+    let runtime = harness::runtime(false);
+    let task = runtime.spawn(async move {
+        let (mut queue, (from, plan)) = (new(), plan(scene, size));
+        for (deadline, later) in plan {
+            let key = queue.insert_at(0, deadline);
+            later.inspect(|&later| queue.reset_at(&key, later));
+        }
+        queue.insert_at(1, from + WATCH);
+        let mut longest = Duration::ZERO;
+        let mut timed_poll = |cx: &mut std::task::Context<'_>| {
+            let start = Instant::now();
+            let poll = queue.poll(cx);
+            longest = longest.max(start.elapsed());
+            poll
+        };
+        while poll_fn(&mut timed_poll).await == Some(0) {}
+        [micros(longest)]
+    });
+    runtime.block_on(task).unwrap()
+}

@@ -1,0 +1,203 @@
+//! Each library behind one set of traits, so that a workload is written once.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+pub trait Timers: Copy + Send + Sync + 'static {
+    type Sleep: Future + Send;
+
+    fn sleep(self, delay: Duration) -> Self::Sleep;
+    fn sleep_until(self, deadline: Instant) -> Self::Sleep;
+    fn reset(self, sleep: Pin<&mut Self::Sleep>, deadline: Instant);
+    fn timeout<F: Future + Send>(
+        self,
+        limit: Duration,
+        future: F,
+    ) -> impl Future<Output = Option<F::Output>> + Send;
+}
+
+macro_rules! tokio_like {
+    ($name:ident, $($time:ident)::+) => {
+        #[derive(Clone, Copy)]
+        pub struct $name;
+
+        impl Timers for $name {
+            type Sleep = $($time)::+::Sleep;
+
+            #[inline]
+            fn sleep(self, delay: Duration) -> Self::Sleep {
+                $($time)::+::sleep(delay)
+            }
+
+            #[inline]
+            fn sleep_until(self, deadline: Instant) -> Self::Sleep {
+                $($time)::+::sleep_until(deadline)
+            }
+
+            #[inline]
+            fn reset(self, sleep: Pin<&mut Self::Sleep>, deadline: Instant) {
+                sleep.reset(deadline);
+            }
+
+            #[inline]
+            async fn timeout<F: Future + Send>(self, limit: Duration, future: F) -> Option<F::Output> {
+                $($time)::+::timeout(limit, future).await.ok()
+            }
+        }
+    };
+}
+
+tokio_like!(Ours, pairing_timer);
+tokio_like!(Tokio, tokio::time);
+
+#[derive(Clone, Copy)]
+pub struct AsyncIo;
+
+impl Timers for AsyncIo {
+    type Sleep = async_io::Timer;
+
+    fn sleep(self, delay: Duration) -> Self::Sleep {
+        async_io::Timer::after(delay)
+    }
+
+    fn sleep_until(self, deadline: Instant) -> Self::Sleep {
+        async_io::Timer::at(deadline.into())
+    }
+
+    fn reset(self, sleep: Pin<&mut Self::Sleep>, deadline: Instant) {
+        sleep.get_mut().set_at(deadline.into());
+    }
+
+    async fn timeout<F: Future + Send>(self, limit: Duration, future: F) -> Option<F::Output> {
+        let timer = self.sleep(limit);
+        let ran_out = async {
+            timer.await;
+            None
+        };
+        smol::future::or(async { Some(future.await) }, ran_out).await
+    }
+}
+
+/// Holds `pingora_timeout::sleep`, whose future has no name. It rounds to 10 ms, and a reset is a
+/// new sleep.
+#[derive(Clone, Copy)]
+pub struct Pingora<F>(pub F);
+
+impl<F, S> Timers for Pingora<F>
+where
+    F: Fn(Duration) -> S + Copy + Send + Sync + 'static,
+    S: Future + Send,
+{
+    type Sleep = S;
+
+    fn sleep(self, delay: Duration) -> S {
+        self.0(delay)
+    }
+
+    fn sleep_until(self, deadline: Instant) -> S {
+        self.0(deadline - Instant::now())
+    }
+
+    fn reset(self, mut sleep: Pin<&mut S>, deadline: Instant) {
+        sleep.set(self.sleep_until(deadline));
+    }
+
+    async fn timeout<T: Future + Send>(self, limit: Duration, future: T) -> Option<T::Output> {
+        pingora_timeout::timeout(limit, future).await.ok()
+    }
+}
+
+pub trait Queue: Send + 'static {
+    type Key: Copy;
+
+    fn insert(&mut self, value: u64, delay: Duration) -> Self::Key;
+    fn insert_at(&mut self, value: u64, deadline: Instant) -> Self::Key;
+    fn remove(&mut self, key: &Self::Key) -> u64;
+    fn reset_at(&mut self, key: &Self::Key, deadline: Instant);
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<u64>>;
+}
+
+macro_rules! queue {
+    ($($time:ident)::+) => {
+        impl Queue for $($time)::+::DelayQueue<u64> {
+            type Key = $($time)::+::delay_queue::Key;
+
+            #[inline]
+            fn insert(&mut self, value: u64, delay: Duration) -> Self::Key {
+                self.insert(value, delay)
+            }
+
+            #[inline]
+            fn insert_at(&mut self, value: u64, deadline: Instant) -> Self::Key {
+                self.insert_at(value, deadline)
+            }
+
+            #[inline]
+            fn remove(&mut self, key: &Self::Key) -> u64 {
+                self.remove(key).into_inner()
+            }
+
+            #[inline]
+            fn reset_at(&mut self, key: &Self::Key, deadline: Instant) {
+                self.reset_at(key, deadline);
+            }
+
+            #[inline]
+            fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<u64>> {
+                self.poll_expired(cx).map(|item| item.map(|item| item.into_inner()))
+            }
+        }
+    };
+}
+
+queue!(pairing_timer);
+queue!(tokio_util::time);
+
+/// Our timers and tokio's, each passed to `$run` along with the size.
+macro_rules! both_timers {
+    ($run:expr) => {{
+        use $crate::case::{Contender, OURS};
+        use $crate::subjects::{Ours, Tokio};
+        vec![
+            Contender::new(OURS, move |size| $run(Ours, size)),
+            Contender::new("tokio", move |size| $run(Tokio, size)),
+        ]
+    }};
+}
+
+/// As `both_timers`, and the peers that have only the real clock.
+macro_rules! all_timers {
+    ($run:expr) => {{
+        use $crate::case::Contender;
+        use $crate::subjects::{AsyncIo, Pingora};
+        let mut all = $crate::subjects::both_timers!($run);
+        let pingora = Pingora(pingora_timeout::sleep);
+        all.push(Contender::new("pingora-timeout", move |size| $run(pingora, size)).optional());
+        all.push(Contender::new("async-io", move |size| $run(AsyncIo, size)).optional());
+        all
+    }};
+}
+
+/// The queues, the constructor of each passed to `$run` along with the size.
+macro_rules! all_queues {
+    ($run:expr) => {{
+        use pairing_timer::DelayQueue;
+        use $crate::case::{Contender, OURS};
+        vec![
+            Contender::new(OURS, move |size| $run(DelayQueue::<u64>::new, size)),
+            Contender::new("tokio", move |size| {
+                $run(tokio_util::time::DelayQueue::<u64>::new, size)
+            }),
+            #[cfg(feature = "variants")]
+            Contender::new("single heap", move |size| {
+                $run(DelayQueue::<u64>::single_heap, size)
+            })
+            .optional(),
+        ]
+    }};
+}
+
+pub(crate) use {all_queues, all_timers, both_timers};
