@@ -81,6 +81,11 @@ impl Tick {
         self.plus(Duration::from_nanos(1))
     }
 
+    /// Whether the two are a whole number of milliseconds apart.
+    pub(crate) fn is_in_step_with(self, other: Self) -> bool {
+        self.0.abs_diff(other.0).is_multiple_of(1_000_000)
+    }
+
     pub(crate) fn midpoint(self, other: Self) -> Self {
         Self(self.0.midpoint(other.0))
     }

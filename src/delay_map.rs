@@ -86,7 +86,7 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
     ///
     /// # Panics
     ///
-    /// If the map already holds 2³² − 2 entries.
+    /// If the map already holds 2³¹ − 1 entries.
     #[inline]
     #[track_caller]
     pub fn insert(&mut self, key: K, value: V, timeout: Duration) -> Option<V> {
@@ -283,7 +283,7 @@ impl<K, V> DelayMap<K, V> {
     ///
     /// # Panics
     ///
-    /// If `capacity` exceeds 2³² − 2.
+    /// If `capacity` exceeds 2³¹ − 1.
     #[track_caller]
     pub fn with_capacity(capacity: usize) -> Self {
         let mut map = Self::new();

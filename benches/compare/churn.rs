@@ -15,7 +15,7 @@ use crate::subjects::{Queue, Timers, all_queues, all_timers, both_timers};
 
 /// Operations in a round, unless the population is larger.
 const OPERATIONS: usize = M;
-const SCATTERED: Spread = Spread::Over(MINUTE);
+const SCATTERED: Spread = Spread::Over(60);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Work {

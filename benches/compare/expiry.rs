@@ -3,12 +3,11 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
 
 use tokio::sync::Notify;
 
 use crate::case::Case;
-use crate::harness::{self, K, M, MINUTE, SHAPES, Spread};
+use crate::harness::{self, K, M, SHAPES, Spread};
 use crate::subjects::{Queue, Timers, all_queues, all_timers, both_timers};
 
 #[derive(Clone, Copy)]
@@ -18,7 +17,7 @@ enum Clock {
 }
 
 pub fn cases() -> Vec<Case> {
-    let spread = Spread::Over(Duration::from_secs(4));
+    let spread = Spread::Over(4);
     let sleeps = all_timers!(|timers, size| tasks(timers, Clock::Real, spread, size));
     let queues = all_queues!(|new, size| queue(new, Clock::Real, spread, size));
     let mut cases = vec![
@@ -35,7 +34,7 @@ pub fn cases() -> Vec<Case> {
     add_paused(
         ["sleep/", "queue/"],
         "paused",
-        Spread::Over(MINUTE),
+        Spread::Over(60),
         &[100 * K, M],
     );
     for (shape, spread) in SHAPES {

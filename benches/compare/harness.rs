@@ -19,32 +19,33 @@ pub fn rng() -> Rng {
 
 #[derive(Clone, Copy)]
 pub enum Spread {
-    Over(Duration),
+    /// Evenly over this many seconds.
+    Over(u64),
     Equal,
     /// Nine in ten within a second, and the rest within 30 days.
     Mixed,
 }
 
-const MONTH: Duration = Duration::from_secs(30 * 24 * 3600);
+const MONTH: u64 = 30 * 24 * 3600;
 
 pub const SHAPES: [(&str, Spread); 5] = [
-    ("1s", Spread::Over(Duration::from_secs(1))),
-    ("1h", Spread::Over(Duration::from_secs(3600))),
+    ("1s", Spread::Over(1)),
+    ("1h", Spread::Over(3600)),
     ("30d", Spread::Over(MONTH)),
     ("equal", Spread::Equal),
     ("mixed", Spread::Mixed),
 ];
 
 impl Spread {
-    #[inline]
+    #[inline(always)]
     pub fn draw(self, rng: &mut Rng) -> Duration {
         let span = match self {
             Self::Over(span) => span,
             Self::Equal => return Duration::from_secs(1),
             Self::Mixed if rng.u8(..10) == 0 => MONTH,
-            Self::Mixed => Duration::from_secs(1),
+            Self::Mixed => 1,
         };
-        Duration::from_nanos(rng.u64(..span.as_nanos() as u64))
+        Duration::from_nanos(rng.u64(..span * 1_000_000_000))
     }
 }
 

@@ -106,7 +106,7 @@ impl Plan {
         let (runtime, mut rng) = (harness::runtime(false), harness::rng());
         let _live: Vec<_> = runtime.block_on(with_context(|cx| {
             let arm = |_| {
-                let mut far = Box::pin(sleep(MINUTE + Spread::Over(MINUTE).draw(&mut rng)));
+                let mut far = Box::pin(sleep(MINUTE + Spread::Over(60).draw(&mut rng)));
                 assert!(far.as_mut().poll(cx).is_pending());
                 far
             };

@@ -86,7 +86,7 @@ fn expire<T: Map>(size: usize) -> [f64; 1] {
     let batches = (100 * K).div_ceil(size);
     let batch = |_| {
         let mut map = T::new();
-        (0..size).for_each(|key| map.insert(key as u64, Spread::Over(MINUTE).draw(&mut rng)));
+        (0..size).for_each(|key| map.insert(key as u64, Spread::Over(60).draw(&mut rng)));
         let task = runtime.spawn(map.take(size).count());
         harness::cpu_time(|| assert_eq!(runtime.block_on(task).unwrap(), size))
     };

@@ -52,16 +52,16 @@ pub fn cases() -> Vec<Case> {
 fn plan(scene: Scene, size: usize) -> (Instant, impl Iterator<Item = (Instant, Option<Instant>)>) {
     let from =
         Instant::now() + Duration::from_millis(100) + Duration::from_nanos(600) * size as u32;
-    let span = if scene == Scene::FirstExpiry {
-        MINUTE
+    let squeeze = if scene == Scene::FirstExpiry {
+        1
     } else {
-        Duration::from_millis(1)
+        60_000
     };
     let mut rng = harness::rng();
     let timer = move |_| {
-        let later = (scene == Scene::Postponed)
-            .then(|| from + MINUTE + Spread::Over(MINUTE).draw(&mut rng));
-        (from + Spread::Over(span).draw(&mut rng), later)
+        let later =
+            (scene == Scene::Postponed).then(|| from + MINUTE + Spread::Over(60).draw(&mut rng));
+        (from + Spread::Over(60).draw(&mut rng) / squeeze, later)
     };
     (from, (0..size).map(timer))
 }

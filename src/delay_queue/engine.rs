@@ -8,12 +8,12 @@ use std::time::Duration;
 use crate::clock::Tick;
 use crate::driver::{Driver, Entry};
 use crate::heap::slab::{Index, Slab, Ticket};
-use crate::schedule::{Rank, Schedule};
+use crate::schedule::{PackedRank, Schedule};
 use crate::sleep::spend_budget;
 
 pub(crate) struct Engine<T> {
     /// Open for access to values. Items come and go only through the methods below.
-    pub(crate) items: Slab<Rank, T>,
+    pub(crate) items: Slab<PackedRank, T>,
     schedule: Schedule<Index>,
     /// Every item with a deadline below this is known to be due.
     due_before: Tick,
@@ -22,13 +22,22 @@ pub(crate) struct Engine<T> {
 
 /// How the task that polls gets woken.
 struct Consumer {
+    waiting: Waiting,
     /// The waker of the last poll that found nothing due.
     waker: Option<Waker>,
     /// Allocated when first needed.
     timer: Option<Pin<Box<Entry>>>,
-    /// What the timer, which then has the same waker, is set for.
-    set_for: Option<Tick>,
     driver: Driver,
+}
+
+#[derive(Clone, Copy)]
+enum Waiting {
+    /// It is awake, and will poll until there is nothing due.
+    No,
+    /// It found the queue empty.
+    ForItems,
+    /// The timer is set for this, the first deadline, and has the same waker.
+    Until(Tick),
 }
 
 impl<T> Engine<T> {
@@ -38,9 +47,9 @@ impl<T> Engine<T> {
             schedule: Schedule::new(),
             due_before: Tick::MIN,
             consumer: Consumer {
+                waiting: Waiting::No,
                 waker: None,
                 timer: None,
-                set_for: None,
                 driver,
             },
         }
@@ -59,49 +68,53 @@ impl<T> Engine<T> {
 
     #[inline]
     pub(crate) fn first(&self) -> Option<(Index, Tick)> {
-        self.schedule.first(&self.items)
+        self.schedule.first(|index| self.items.key(index).0)
     }
 
     #[inline]
     pub(crate) fn deadline(&self, index: Index) -> Tick {
-        self.items.key(index).deadline()
+        self.items.key(index).0.deadline()
     }
 
     /// Adds an item. The caller finishes its own records, then calls [`Self::notify`].
     #[inline]
     #[track_caller]
     pub(crate) fn insert(&mut self, value: T, deadline: Tick) -> Ticket {
-        let ticket = self.items.insert(Rank::default(), value);
+        let ticket = self.items.insert(PackedRank::default(), value);
         self.schedule
-            .insert(&mut self.items, ticket.index, deadline);
+            .insert(&mut self.items.nodes(), ticket.index, deadline);
         // The queue may have moved to a runtime whose clock is behind the last one's.
         self.due_before = self.due_before.min(deadline);
         ticket
     }
 
     /// Takes an item out. The caller finishes its own records, then calls [`Self::notify`].
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove(&mut self, index: Index) -> (Ticket, Tick, T) {
-        self.schedule.remove(&mut self.items, index);
+        // Asked for now, a cold value arrives while the heap is being mended.
+        self.items.nodes().touch_value(index);
+        self.schedule.remove(&mut self.items.nodes(), index);
         let (stamp, rank, value) = self.items.remove(index);
-        (Ticket { index, stamp }, rank.deadline(), value)
+        (Ticket { index, stamp }, rank.0.deadline(), value)
     }
 
     #[inline]
     pub(crate) fn reschedule(&mut self, index: Index, deadline: Tick) {
         let old = self.deadline(index);
-        self.schedule.reschedule(&mut self.items, index, deadline);
+        self.schedule
+            .reschedule(&mut self.items.nodes(), index, deadline);
         self.due_before = self.due_before.min(deadline);
         self.notify(old.min(deadline));
     }
 
     /// Keeps a waiting consumer up to date, after an item with this deadline came or went. It may
     /// run a waker, which may panic, so it comes last in an operation.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn notify(&mut self, deadline: Tick) {
-        if self.consumer.waker.is_some() && deadline <= self.consumer.set_for.unwrap_or(Tick::NEVER)
-        {
-            self.consumer.follow(self.first().map(|(_, first)| first));
+        match self.consumer.waiting {
+            Waiting::No => {}
+            Waiting::Until(first) if first < deadline => {}
+            _ => self.consumer.follow(self.first().map(|(_, first)| first)),
         }
     }
 
@@ -109,12 +122,16 @@ impl<T> Engine<T> {
     #[inline]
     pub(crate) fn poll_due(&mut self, cx: &mut Context<'_>) -> Poll<Option<Index>> {
         let Some((index, deadline)) = self.first() else {
-            self.consumer.remember(cx.waker());
+            self.consumer.wait(Waiting::ForItems, cx.waker());
             return Poll::Ready(None);
         };
         if deadline >= self.due_before {
+            let slept = matches!(self.consumer.waiting, Waiting::Until(_));
             ready!(self.consumer.poll_until(deadline, cx.waker()));
             self.due_before = self.after(Duration::ZERO).max(deadline).next();
+            if slept {
+                self.schedule.wake(&self.items.nodes(), self.due_before);
+            }
         }
         spend_budget(cx).map(|()| Some(index))
     }
@@ -137,7 +154,7 @@ impl<T> Engine<T> {
         self.items.compact(moved);
         self.schedule.clear();
         for index in self.items.indices().collect::<Vec<_>>() {
-            self.schedule.restore(&mut self.items, index);
+            self.schedule.restore(&mut self.items.nodes(), index);
         }
     }
 }
@@ -157,44 +174,48 @@ impl Drop for NotifyEmpty<'_> {
 
 impl Consumer {
     #[inline]
-    fn remember(&mut self, waker: &Waker) {
-        if !self.waker.as_ref().is_some_and(|own| own.will_wake(waker)) {
-            self.waker = Some(waker.clone());
+    fn wait(&mut self, waiting: Waiting, waker: &Waker) {
+        self.waiting = waiting;
+        match &mut self.waker {
+            Some(own) => own.clone_from(waker),
+            None => self.waker = Some(waker.clone()),
         }
     }
 
     fn poll_until(&mut self, deadline: Tick, waker: &Waker) -> Poll<()> {
         let timer = (self.timer).get_or_insert_with(|| Box::pin(Entry::new(false)));
-        let poll = timer.as_mut().poll(waker, || deadline, &self.driver);
-        if poll.is_pending() {
-            self.set_for = Some(deadline);
-            self.remember(waker);
+        if timer
+            .as_mut()
+            .poll(waker, || deadline, &self.driver)
+            .is_pending()
+        {
+            self.wait(Waiting::Until(deadline), waker);
             return Poll::Pending;
         }
-        // The consumer is awake, and will poll until there is nothing due.
-        self.stop_timer();
-        self.waker = None;
+        self.stop_waiting();
         Poll::Ready(())
     }
 
     /// Moves the timer to the first deadline. If there is no timer to move or no deadline to move
     /// it to, the consumer has to look for itself.
     fn follow(&mut self, first: Option<Tick>) {
-        match (first, &mut self.timer) {
-            (Some(deadline), Some(timer)) if self.set_for.is_some() => {
-                if self.set_for.replace(deadline) != first {
-                    timer.as_mut().reset(deadline, &self.driver);
+        match (self.waiting, first, &mut self.timer) {
+            (Waiting::No, ..) => {}
+            (Waiting::Until(old), Some(first), Some(timer)) => {
+                self.waiting = Waiting::Until(first);
+                if first != old {
+                    timer.as_mut().reset(first, &self.driver);
                 }
             }
             _ => {
-                self.stop_timer();
+                self.stop_waiting();
                 self.waker.take().into_iter().for_each(Waker::wake);
             }
         }
     }
 
-    fn stop_timer(&mut self) {
-        self.set_for = None;
+    fn stop_waiting(&mut self) {
+        self.waiting = Waiting::No;
         if let Some(timer) = &mut self.timer {
             timer.set(Entry::new(false));
         }

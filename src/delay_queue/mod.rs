@@ -81,7 +81,7 @@ impl<T> DelayQueue<T> {
     ///
     /// # Panics
     ///
-    /// If the queue already holds 2³² − 2 items.
+    /// If the queue already holds 2³¹ − 1 items.
     #[inline]
     #[track_caller]
     pub fn insert(&mut self, value: T, timeout: Duration) -> Key {
@@ -92,7 +92,7 @@ impl<T> DelayQueue<T> {
     ///
     /// # Panics
     ///
-    /// If the queue already holds 2³² − 2 items.
+    /// If the queue already holds 2³¹ − 1 items.
     ///
     /// ```
     /// # use pairing_timer::{DelayQueue, Instant};
@@ -410,7 +410,7 @@ impl<T> DelayQueue<T> {
     ///
     /// # Panics
     ///
-    /// If `capacity` exceeds 2³² − 2.
+    /// If `capacity` exceeds 2³¹ − 1.
     #[track_caller]
     pub fn with_capacity(capacity: usize) -> Self {
         let mut queue = Self::new();
@@ -427,7 +427,7 @@ impl<T> DelayQueue<T> {
     ///
     /// # Panics
     ///
-    /// If that would be room for more than 2³² − 2.
+    /// If that would be room for more than 2³¹ − 1.
     #[track_caller]
     pub fn reserve(&mut self, additional: usize) {
         self.engine.items.reserve(additional);

@@ -8,7 +8,7 @@ use crate::clock::Tick;
 #[derive(Clone, Copy)]
 pub(super) struct Reading {
     pub(super) now: Tick,
-    /// Whether the clock is under the control of `tokio::time::pause`.
+    /// Whether the clock has ever been stopped by `tokio::time::pause`.
     pub(super) paused: bool,
 }
 

@@ -8,7 +8,7 @@ use super::alarm::{Alarm, Closed, Reading};
 use super::locate::DriverId;
 use super::node::{Node, Queue, State};
 use super::stats::{Stats, Tenancy};
-use super::sync::Mutex;
+use super::sync::{self, Lock};
 use super::thread::Thread;
 use super::wake_batch::WakeBatch;
 use crate::clock::Tick;
@@ -29,7 +29,7 @@ pub(super) enum Outcome {
 
 #[repr(align(128))] // Shards of different threads share no cache line.
 pub(crate) struct Shard {
-    inner: Mutex<Inner>,
+    inner: Lock<Inner>,
     driver: DriverId,
     pub(super) tenancy: Tenancy,
 }
@@ -50,7 +50,7 @@ struct Inner {
 impl Shard {
     pub(super) fn new(driver: DriverId, alarm: Box<dyn Alarm>) -> Arc<Self> {
         Arc::new(Self {
-            inner: Mutex::new(Inner {
+            inner: Lock::new(Inner {
                 queue: Queue::new(),
                 alarm,
                 alarm_at: Tick::NEVER,
@@ -118,8 +118,8 @@ impl Shard {
         if inner.cover(self, deadline) {
             inner.stats.fired += 1;
             // SAFETY: the caller owns the node, and it is still queued.
-            unsafe { inner.queue.remove(node, State::DONE) };
-            inner.follow_queue(self);
+            let filed = unsafe { inner.queue.remove(node, State::DONE) };
+            inner.follow_queue(self, filed);
             return Outcome::Due;
         }
         // SAFETY: the caller owns the node, and it is still queued.
@@ -137,8 +137,8 @@ impl Shard {
         if node.state().deadline().is_some() {
             inner.stats.cancelled += 1;
             // SAFETY: the caller owns the node, and it is still queued.
-            unsafe { inner.queue.remove(node, State::ADRIFT) };
-            inner.follow_queue(self);
+            let filed = unsafe { inner.queue.remove(node, State::ADRIFT) };
+            inner.follow_queue(self, filed);
         }
     }
 
@@ -163,7 +163,7 @@ impl Shard {
 
     /// Fires what is due and sets the alarm for the rest. It is harmless to ring at any time.
     pub(super) fn ring(self: &Arc<Self>) {
-        let mut batch = WakeBatch::new();
+        let mut batch = WakeBatch::default();
         let (mut steps, mut woken) = (0_usize, 0_usize);
         let (mut reading, mut horizon) = (None, Tick::MIN);
         let mut inner = self.inner.lock();
@@ -173,7 +173,11 @@ impl Shard {
             let next = inner.queue.next_deadline();
             if next != Tick::NEVER && next > horizon && !inner.closed {
                 // One reading serves the whole turn, so that the turn ends.
-                let reading = *reading.get_or_insert_with(|| inner.read_clock());
+                let reading = *reading.get_or_insert_with(|| {
+                    let reading = inner.read_clock();
+                    inner.queue.wake(reading.now);
+                    reading
+                });
                 horizon = inner.alarm.horizon(reading, next);
             }
             if next == Tick::NEVER || (next > horizon && !inner.closed) {
@@ -188,7 +192,7 @@ impl Shard {
             }
             steps += 1;
             if steps.is_multiple_of(WakeBatch::CAPACITY) {
-                drop(inner);
+                sync::make_way(inner);
                 batch.wake_all();
                 inner = self.inner.lock();
             }
@@ -245,8 +249,8 @@ impl Inner {
 
     /// Moves the alarm off a node that has gone. A paused clock would jump to it otherwise.
     #[inline]
-    fn follow_queue(&mut self, shard: &Arc<Shard>) {
-        if self.exact_moves > 0 && self.alarm_at != Tick::MIN {
+    fn follow_queue(&mut self, shard: &Arc<Shard>, gone: Tick) {
+        if self.exact_moves > 0 && gone <= self.alarm_at && self.alarm_at != Tick::MIN {
             let next = self.queue.next_deadline();
             if next != self.alarm_at {
                 self.read_clock();

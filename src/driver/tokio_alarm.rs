@@ -47,7 +47,9 @@ pub(super) struct TokioAlarm {
     runtime: Option<Handle>,
     sleep: Pin<Box<Option<Sleep>>>,
     last: Reading,
-    /// A reading that tokio's wheel was found to be short of.
+    /// A reading that was found to fall on one of the wheel's milliseconds.
+    aligned: Option<Tick>,
+    /// A reading that the wheel was found to be short of.
     unreached: Tick,
 }
 
@@ -62,6 +64,7 @@ impl TokioAlarm {
                 now: Tick::MIN,
                 paused: false,
             },
+            aligned: None,
             unreached: Tick::MIN,
         }
     }
@@ -92,11 +95,14 @@ impl Alarm for TokioAlarm {
             (Ok(current), Some(own)) if current.id() == own.id() => None,
             (_, own) => own.as_ref().map(Handle::enter),
         };
-        // A running clock is the real one, so it brackets a real reading.
-        let (before, real, after) = (Instant::now(), clock::real_now(), Instant::now());
+        let now = Instant::now();
         self.last = Reading {
-            now: Tick::of(after),
-            paused: !(before..=after).contains(&real),
+            now: Tick::of(now),
+            // A clock that was never paused is the real one, so it brackets a real reading.
+            paused: self.last.paused || {
+                let real = clock::real_now();
+                !(now..=Instant::now()).contains(&real)
+            },
         };
         self.last
     }
@@ -105,7 +111,11 @@ impl Alarm for TokioAlarm {
     /// has reached the deadline, rounded up to a millisecond of the runtime's own. The wheel is
     /// asked about the present first, which settles all deadlines at once if it falls on one.
     fn horizon(&mut self, Reading { now, paused }: Reading, next: Tick) -> Tick {
-        if !paused || next > now || (self.unreached != now && self.reset(now.instant())) {
+        if !paused || next > now || self.aligned.is_some_and(|other| now.is_in_step_with(other)) {
+            return now;
+        }
+        if self.unreached != now && self.reset(now.instant()) {
+            self.aligned = Some(now);
             return now;
         }
         self.unreached = now;

@@ -3,8 +3,7 @@
 use std::fmt;
 
 use super::owners::Owners;
-use super::slab::{Index, Slab, Ticket};
-use super::tree::{Link, Store};
+use super::slab::{Index, Nodes, Slab, Ticket};
 
 /// Holds the items of any number of [`Heap`](super::Heap)s, so that they can meld in O(1).
 ///
@@ -61,7 +60,7 @@ impl<K, V> Arena<K, V> {
     ///
     /// # Panics
     ///
-    /// If `capacity` exceeds 2³² − 2.
+    /// If `capacity` exceeds 2³¹ − 1.
     ///
     /// ```
     /// let arena = pairing_timer::heap::Arena::<u64, String>::with_capacity(1000);
@@ -103,30 +102,17 @@ impl<K, V> Arena<K, V> {
         let key = self.items.key(index).as_ref()?;
         Some((key, &self.items.value(index).value))
     }
-}
-
-impl<K: Ord, V> Store for Arena<K, V> {
-    type Id = Index;
 
     #[inline]
-    fn less(&self, a: Index, b: Index) -> bool {
-        self.items.less(a, b)
-    }
-
-    #[inline]
-    fn get(&self, node: Index, link: Link) -> Option<Index> {
-        self.items.get(node, link)
-    }
-
-    #[inline]
-    fn set(&mut self, node: Index, link: Link, to: Option<Index>) {
-        self.items.set(node, link, to);
-    }
-
-    #[cfg(feature = "variants")]
-    #[inline]
-    fn count_link(&mut self) {
-        self.links += 1;
+    pub(super) fn nodes(&mut self) -> Nodes<'_, Option<K>, Item<V>> {
+        #[cfg(not(feature = "variants"))]
+        return self.items.nodes();
+        #[cfg(feature = "variants")]
+        {
+            let mut nodes = self.items.nodes();
+            nodes.links = Some(&mut self.links);
+            nodes
+        }
     }
 }
 

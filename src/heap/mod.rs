@@ -31,6 +31,7 @@
 //! ```
 
 mod arena;
+pub(crate) mod forest;
 mod owners;
 pub(crate) mod slab;
 #[cfg(test)]
@@ -70,12 +71,12 @@ pub struct Heap {
 
 /// Runs an operation of the algorithm that the heap was made with.
 macro_rules! run {
-    ($heap:ident.$operation:ident($($argument:expr),*)) => {{
+    ($heap:ident.$operation:ident($arena:ident, $($argument:expr),*)) => {{
         $heap.poisoned = true;
         #[cfg(feature = "variants")]
-        let root = $heap.variant.$operation($($argument),*);
+        let root = $heap.variant.$operation(&mut $arena.nodes(), $($argument),*);
         #[cfg(not(feature = "variants"))]
-        let root = tree::$operation($($argument),*);
+        let root = tree::$operation(&mut $arena.nodes(), $($argument),*);
         $heap.poisoned = false;
         root
     }};
@@ -115,7 +116,7 @@ impl Heap {
     ///
     /// # Panics
     ///
-    /// If the arena already holds 2³² − 2 items.
+    /// If the arena already holds 2³¹ − 1 items.
     ///
     /// ```
     /// # use pairing_timer::heap::{Arena, Heap};
@@ -191,7 +192,7 @@ impl Heap {
             return Err(Error::KeyRaised);
         }
         // Dropped once the heap is in order again, in case its `Drop` panics.
-        let _old_key = std::mem::replace(arena.items.key_mut(node), key);
+        let _old_key = std::mem::replace(arena.nodes().key_mut(node), key);
         self.tree = Some((run!(self.decrease_key(arena, root, node)), owner));
         Ok(())
     }

@@ -3,6 +3,7 @@ use std::collections::BTreeSet;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::slab::{Index, Nodes};
 use super::tree::Link::{Child, Next};
 use super::tree::{self, Store};
 use super::{Arena, Handle, Heap};
@@ -10,19 +11,18 @@ use super::{Arena, Handle, Heap};
 type Keys = Arena<i64, ()>;
 
 /// A tree as text: each key, then its children in brackets, first to last.
-fn draw(arena: &Keys, heap: &Heap) -> String {
-    fn siblings(arena: &Keys, first: Option<super::Index>) -> String {
-        let nodes = std::iter::successors(first, |&node| Store::get(arena, node, Next));
-        let trees = nodes.map(|node| {
-            let key = arena.item(node).unwrap().0;
-            match Store::get(arena, node, Child) {
+fn draw(arena: &mut Keys, heap: &Heap) -> String {
+    fn siblings<V>(nodes: &Nodes<'_, Option<i64>, V>, first: Option<Index>) -> String {
+        let trees = std::iter::successors(first, |&node| nodes.get(node, Next)).map(|node| {
+            let key = nodes.key(node).unwrap();
+            match nodes.get(node, Child) {
                 None => key.to_string(),
-                child => format!("{key}({})", siblings(arena, child)),
+                child => format!("{key}({})", siblings(nodes, child)),
             }
         });
         trees.collect::<Vec<_>>().join(" ")
     }
-    siblings(arena, heap.tree.map(|(root, _)| root))
+    siblings(&arena.nodes(), heap.tree.map(|(root, _)| root))
 }
 
 fn build(mut heap: Heap, keys: &[i64]) -> (Keys, Heap, Vec<Handle>) {
@@ -37,7 +37,7 @@ fn build(mut heap: Heap, keys: &[i64]) -> (Keys, Heap, Vec<Handle>) {
 fn after_delete_min(heap: Heap, keys: &[i64]) -> String {
     let (mut arena, mut heap, _) = build(heap, keys);
     heap.delete_min(&mut arena);
-    draw(&arena, &heap)
+    draw(&mut arena, &heap)
 }
 
 /// Gives the root 0 the children 4 7 2 6 5 3 8, first to last.
@@ -45,8 +45,8 @@ const WORKED: [i64; 8] = [0, 8, 3, 5, 6, 2, 7, 4];
 
 #[test]
 fn a_link_makes_the_loser_the_first_child() {
-    let (arena, heap, _) = build(Heap::new(), &WORKED);
-    assert_eq!(draw(&arena, &heap), "0(4 7 2 6 5 3 8)");
+    let (mut arena, heap, _) = build(Heap::new(), &WORKED);
+    assert_eq!(draw(&mut arena, &heap), "0(4 7 2 6 5 3 8)");
 }
 
 #[test]
@@ -73,7 +73,7 @@ fn decrease_key_moves_the_whole_subtree() {
     let (mut arena, mut heap, handles) = build(Heap::new(), &WORKED);
     heap.delete_min(&mut arena);
     heap.decrease_key(&mut arena, handles[2], 1).unwrap();
-    assert_eq!(draw(&arena, &heap), "1(2(4(7) 8 6) 5)");
+    assert_eq!(draw(&mut arena, &heap), "1(2(4(7) 8 6) 5)");
 }
 
 #[cfg(feature = "variants")]
@@ -98,11 +98,12 @@ fn kinds() -> Vec<Box<dyn Fn() -> Heap>> {
 }
 
 /// Checks every tree of the heap (a lazy one has several), and returns its keys in order.
-fn check(arena: &Keys, heap: &Heap) -> Vec<i64> {
+fn check(arena: &mut Keys, heap: &Heap) -> Vec<i64> {
+    let store = arena.nodes();
     let first = heap.tree.map(|(root, _)| root);
-    let roots = std::iter::successors(first, |&root| Store::get(arena, root, Next));
-    let nodes = roots.flat_map(|root| tree::check(arena, root));
-    let mut keys: Vec<_> = nodes.map(|node| *arena.item(node).unwrap().0).collect();
+    let roots = std::iter::successors(first, |&root| store.get(root, Next));
+    let nodes = roots.flat_map(|root| tree::check(&store, root));
+    let mut keys: Vec<_> = nodes.map(|node| store.key(node).unwrap()).collect();
     keys.sort_unstable();
     keys
 }
@@ -147,7 +148,7 @@ fn follow_the_model(new_heap: &dyn Fn() -> Heap, steps: &[(u8, bool, usize, i8)]
         for (heap, model) in heaps.iter().zip(&models) {
             let keys: Vec<_> = model.iter().map(|&(key, _)| key).collect();
             assert_eq!(heap.find_min(&arena).map(|(key, ())| key), keys.first());
-            assert_eq!((heap.len(), check(&arena, heap)), (keys.len(), keys));
+            assert_eq!((heap.len(), check(&mut arena, heap)), (keys.len(), keys));
         }
     }
     for heap in &mut heaps {
@@ -184,7 +185,7 @@ proptest! {
             fused.delete(&mut arena, handles[victim]).unwrap();
             literal.decrease_key(&mut twin, twin_handles[victim], i64::MIN).unwrap();
             literal.delete_min(&mut twin);
-            prop_assert_eq!(draw(&arena, &fused), draw(&twin, &literal));
+            prop_assert_eq!(draw(&mut arena, &fused), draw(&mut twin, &literal));
         }
     }
 }

@@ -28,15 +28,26 @@ pub(crate) trait Store {
     fn less(&self, a: Self::Id, b: Self::Id) -> bool;
     fn get(&self, node: Self::Id, link: Link) -> Option<Self::Id>;
     fn set(&mut self, node: Self::Id, link: Link, to: Option<Self::Id>);
+    /// Sets the `Prev` link of a first child.
+    #[inline(always)]
+    fn set_parent(&mut self, node: Self::Id, parent: Self::Id) {
+        self.set(node, Prev, Some(parent));
+    }
+    /// Whether `prev`, the `Prev` link of `node`, was set as its parent. A store that notes this
+    /// in the node saves a cache miss.
+    #[inline(always)]
+    fn is_parent(&self, prev: Self::Id, node: Self::Id) -> bool {
+        self.get(prev, Child) == Some(node)
+    }
     /// Called once for each link made, for stores that count them.
     fn count_link(&mut self) {}
 }
 
 /// Insert and meld: one link with the root. A new node is a heap of one.
-#[inline]
+#[inline(always)]
 pub(crate) fn meld<S: Store>(s: &mut S, root: Option<S::Id>, other: S::Id) -> S::Id {
     match root {
-        Some(root) => link(s, root, other),
+        Some(root) => link_with_root(s, root, other),
         None => other,
     }
 }
@@ -48,22 +59,45 @@ pub(crate) fn decrease_key<S: Store>(s: &mut S, root: S::Id, node: S::Id) -> S::
         return root;
     }
     cut(s, node);
-    link(s, root, node)
+    link_with_root(s, root, node)
 }
 
 /// Removes the root with one pairing pass over its children. Returns the new root.
-#[inline]
+#[inline(always)]
 pub(crate) fn delete_min<S: Store>(s: &mut S, root: S::Id) -> Option<S::Id> {
-    let first = take(s, root, Child)?;
+    take(s, root, Child).map(|first| promote(s, first))
+}
+
+/// Restores heap order after the root's key was raised: delete-min, then insert. Returns the root.
+#[inline(always)]
+pub(crate) fn raise_root<S: Store>(s: &mut S, root: S::Id) -> S::Id {
+    // Above an only child that is still larger, those two steps would change nothing.
+    if s.get(root, Child)
+        .is_none_or(|child| s.get(child, Next).is_none() && s.less(root, child))
+    {
+        return root;
+    }
+    let others = delete_min(s, root);
+    meld(s, others, root)
+}
+
+/// Makes one tree of a deleted root's children: the smallest survivor adopts the others.
+#[inline(always)]
+pub(super) fn promote<S: Store>(s: &mut S, first: S::Id) -> S::Id {
     if s.get(first, Next).is_none() {
         s.set(first, Prev, None);
-        return Some(first);
+        return first;
     }
+    promote_of_many(s, first)
+}
+
+#[inline(never)]
+fn promote_of_many<S: Store>(s: &mut S, first: S::Id) -> S::Id {
     let (min, others) = pair_and_pick(s, first);
     if let Some(others) = others {
         splice(s, min, others);
     }
-    Some(min)
+    min
 }
 
 /// Removes any node: decrease-key to −∞, then delete-min. Returns the root.
@@ -71,7 +105,7 @@ pub(crate) fn delete_min<S: Store>(s: &mut S, root: S::Id) -> Option<S::Id> {
 /// The two are fused. At −∞ the node would become the root, with the old root as its first child
 /// ahead of its own children. The pairing pass would then link the old root with the next child,
 /// and pick it as the smallest survivor. Neither step needs a comparison.
-#[inline]
+#[inline(always)]
 pub(crate) fn delete<S: Store>(s: &mut S, root: S::Id, node: S::Id) -> Option<S::Id> {
     if node == root {
         return delete_min(s, root);
@@ -81,7 +115,7 @@ pub(crate) fn delete<S: Store>(s: &mut S, root: S::Id, node: S::Id) -> Option<S:
         let rest = s.get(first, Next);
         adopt(s, root, first);
         if let Some(rest) = rest {
-            let survivors = pair(s, rest, |_, _| {});
+            let survivors = pair_only(s, rest);
             splice(s, root, survivors);
         }
     }
@@ -89,7 +123,7 @@ pub(crate) fn delete<S: Store>(s: &mut S, root: S::Id, node: S::Id) -> Option<S:
 }
 
 /// Of two roots, the larger becomes the first child of the smaller. `a` wins a tie.
-#[inline]
+#[inline(always)]
 pub(super) fn link<S: Store>(s: &mut S, a: S::Id, b: S::Id) -> S::Id {
     let swap = s.less(b, a);
     let winner = select_unpredictable(swap, b, a);
@@ -97,9 +131,20 @@ pub(super) fn link<S: Store>(s: &mut S, a: S::Id, b: S::Id) -> S::Id {
     winner
 }
 
+/// The same as [`link`], for when one side wins nearly every time, so that a branch is cheaper.
+#[inline(always)]
+fn link_with_root<S: Store>(s: &mut S, root: S::Id, other: S::Id) -> S::Id {
+    if s.less(other, root) {
+        adopt(s, other, root);
+        return other;
+    }
+    adopt(s, root, other);
+    root
+}
+
 /// The half of a link that follows the comparison: `child` becomes the first child of `parent`,
 /// whose key must be no larger.
-#[inline]
+#[inline(always)]
 pub(crate) fn adopt<S: Store>(s: &mut S, parent: S::Id, child: S::Id) {
     s.count_link();
     let (first, last) = (child, child);
@@ -107,14 +152,19 @@ pub(crate) fn adopt<S: Store>(s: &mut S, parent: S::Id, child: S::Id) {
 }
 
 /// Takes `node`, with its subtree, out of its list of siblings.
-#[inline]
+#[inline(always)]
 pub(super) fn cut<S: Store>(s: &mut S, node: S::Id) {
-    let next = take(s, node, Next);
-    let prev = take(s, node, Prev).expect("only a root has no previous node");
-    let is_parent = s.get(prev, Child) == Some(node);
-    s.set(prev, select_unpredictable(is_parent, Child, Next), next);
-    if let Some(next) = next {
-        s.set(next, Prev, Some(prev));
+    let prev = s.get(node, Prev).expect("only a root has no previous node");
+    let (next, is_first) = (s.get(node, Next), s.is_parent(prev, node));
+    s.set(node, Next, None);
+    s.set(node, Prev, None);
+    match (is_first, next) {
+        (false, Some(next)) => join(s, prev, next),
+        (false, None) => s.set(prev, Next, None),
+        (true, _) => {
+            s.set(prev, Child, next);
+            next.inspect(|&next| s.set_parent(next, prev));
+        }
     }
 }
 
@@ -127,12 +177,8 @@ pub(super) struct Siblings<Id> {
 
 /// The pairing pass: links the 1st sibling with the 2nd, the 3rd with the 4th, and so on.
 /// Survivors keep their order, and `visit` sees each of them once.
-#[inline]
-pub(super) fn pair<S: Store>(
-    s: &mut S,
-    first: S::Id,
-    mut visit: impl FnMut(&S, S::Id),
-) -> Siblings<S::Id> {
+#[inline(always)]
+fn pair<S: Store>(s: &mut S, first: S::Id, mut visit: impl FnMut(&S, S::Id)) -> Siblings<S::Id> {
     let (first, mut rest) = link_with_next(s, first);
     visit(s, first);
     let mut last = first;
@@ -146,6 +192,12 @@ pub(super) fn pair<S: Store>(
     Siblings { first, last }
 }
 
+/// The pairing pass, where the smallest survivor is known or not wanted.
+#[inline(never)]
+pub(super) fn pair_only<S: Store>(s: &mut S, first: S::Id) -> Siblings<S::Id> {
+    pair(s, first, |_, _| {})
+}
+
 /// Links `node` with its next sibling, if any. Returns the survivor and the sibling after both.
 #[inline(always)]
 fn link_with_next<S: Store>(s: &mut S, node: S::Id) -> (S::Id, Option<S::Id>) {
@@ -157,6 +209,7 @@ fn link_with_next<S: Store>(s: &mut S, node: S::Id) -> (S::Id, Option<S::Id>) {
 }
 
 /// Makes a pairing pass and takes the smallest survivor out. Returns it and the other survivors.
+#[inline(always)]
 pub(super) fn pair_and_pick<S: Store>(s: &mut S, first: S::Id) -> (S::Id, Option<Siblings<S::Id>>) {
     let mut min = None;
     let Siblings { first, last } = pair(s, first, |s, node| {
@@ -180,13 +233,13 @@ pub(super) fn pair_and_pick<S: Store>(s: &mut S, first: S::Id) -> (S::Id, Option
 }
 
 /// Puts `run` in front of the children of `parent`.
-#[inline]
+#[inline(always)]
 fn splice<S: Store>(s: &mut S, parent: S::Id, run: Siblings<S::Id>) {
     let old_first = s.get(parent, Child);
     // With no old first child, this write lands on a link that the next line overwrites. That is
     // cheaper than a branch that goes either way.
     s.set(old_first.unwrap_or(run.first), Prev, Some(run.last));
-    s.set(run.first, Prev, Some(parent));
+    s.set_parent(run.first, parent);
     s.set(run.last, Next, old_first);
     s.set(parent, Child, Some(run.first));
 }
@@ -215,6 +268,10 @@ pub(crate) fn check<S: Store>(s: &S, root: S::Id) -> Vec<S::Id> {
         let (mut prev, mut next) = (parent, s.get(parent, Child));
         while let Some(node) = next {
             assert!(s.get(node, Prev) == Some(prev), "broken back link");
+            assert!(
+                s.is_parent(prev, node) == (prev == parent),
+                "wrong kind of back link"
+            );
             assert!(!s.less(node, parent), "a child is below its parent");
             nodes.push(node);
             (prev, next) = (node, s.get(node, Next));

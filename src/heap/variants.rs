@@ -1,7 +1,7 @@
 //! The three relatives that the paper sets beside the pure pairing heap.
 
 use super::tree::Link::{Child, Next, Prev};
-use super::tree::{self, Siblings, Store, adopt, cut, join, link, pair, pair_and_pick, take};
+use super::tree::{self, Siblings, Store, adopt, cut, join, link, pair_and_pick, pair_only, take};
 use super::{Arena, Heap};
 
 /// A kind of pairing heap, for comparison. Needs the `variants` feature.
@@ -87,7 +87,7 @@ impl Variant {
 }
 
 fn two_pass<S: Store>(s: &mut S, first: S::Id) -> S::Id {
-    let Siblings { first, last } = pair(s, first, |_, _| {});
+    let Siblings { first, last } = pair_only(s, first);
     s.set(first, Prev, None);
     let (mut root, mut before) = (last, s.get(last, Prev));
     while let Some(node) = before {
@@ -99,7 +99,7 @@ fn two_pass<S: Store>(s: &mut S, first: S::Id) -> S::Id {
 
 fn multipass<S: Store>(s: &mut S, mut first: S::Id) -> S::Id {
     loop {
-        let survivors = pair(s, first, |_, _| {});
+        let survivors = pair_only(s, first);
         first = survivors.first;
         if first == survivors.last {
             return with_others(s, first, None);

@@ -2,16 +2,18 @@
 //!
 //! A small schedule is one pure pairing heap. A large one puts new nodes into [`windows`].
 
+mod fetch;
 mod rank;
 #[cfg(test)]
 mod tests;
+mod widths;
 mod windows;
 
-pub(crate) use rank::Rank;
+pub(crate) use rank::{PackedRank, Rank};
 use windows::{WindowId, Windows};
 
 use crate::clock::Tick;
-use crate::heap::slab::{Index, Slab};
+use crate::heap::slab::{Index, Nodes};
 use crate::heap::tree::{self, Store};
 
 /// While this many nodes are scheduled, new ones go into windows.
@@ -23,17 +25,25 @@ const RUN: u32 = 8;
 pub(crate) trait Ranked: Store {
     fn rank(&self, node: Self::Id) -> Rank;
     fn set_rank(&mut self, node: Self::Id, rank: Rank);
+    /// Reads what the node's expiry will need, to bring it into the cache.
+    fn touch(&self, node: Self::Id);
 }
 
-impl<V> Ranked for Slab<Rank, V> {
+impl<V> Ranked for Nodes<'_, PackedRank, V> {
     #[inline]
     fn rank(&self, node: Index) -> Rank {
-        *self.key(node)
+        self.key(node).0
     }
 
     #[inline]
     fn set_rank(&mut self, node: Index, rank: Rank) {
-        *self.key_mut(node) = rank;
+        *self.key_mut(node) = PackedRank(rank);
+    }
+
+    #[inline]
+    fn touch(&self, node: Index) {
+        std::hint::black_box(self.rank(node).deadline());
+        self.touch_value(node);
     }
 }
 
@@ -76,8 +86,8 @@ impl<Id: Copy + Eq> Schedule<Id> {
 
     /// The node that is due first, and its deadline.
     #[inline]
-    pub(crate) fn first<S: Ranked<Id = Id>>(&self, s: &S) -> Option<(Id, Tick)> {
-        let own = self.root.map(|root| (root, s.rank(root)));
+    pub(crate) fn first(&self, rank: impl FnOnce(Id) -> Rank) -> Option<(Id, Tick)> {
+        let own = self.root.map(|root| (root, rank(root)));
         let (node, rank) = match (own, self.windows.first()) {
             (Some(own), Some(other)) if other.1 < own.1 => other,
             (own, other) => own.or(other)?,
@@ -85,8 +95,14 @@ impl<Id: Copy + Eq> Schedule<Id> {
         Some((node, rank.deadline()))
     }
 
-    /// Schedules a node that has no links.
+    /// A hint, after a sleep, that the nodes due by `now` are about to be removed.
     #[inline]
+    pub(crate) fn wake(&mut self, s: &impl Ranked<Id = Id>, now: Tick) {
+        self.windows.wake(s, now);
+    }
+
+    /// Schedules a node that has no links.
+    #[inline(always)]
     pub(crate) fn insert<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id, deadline: Tick) {
         let rising = u32::from(deadline >= self.run.0);
         self.run = (deadline, (self.run.1 + 1).min(RUN) * rising);
@@ -117,7 +133,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
     }
 
     /// Counts a node in, chooses its window and gives it its rank.
-    #[inline]
+    #[inline(always)]
     fn admit<S: Ranked<Id = Id>>(
         &mut self,
         s: &mut S,
@@ -127,9 +143,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
     ) -> Rank {
         let mut window = 0;
         if self.len >= WINDOWS_FROM && !self.plain {
-            let id = self.windows.choose(deadline, self.len);
-            self.windows.add_load(id, 1);
-            window = id.get();
+            window = self.windows.admit(deadline, self.len).get();
         }
         self.len += 1;
         let rank = Rank::new(deadline, sequence, window);
@@ -137,23 +151,25 @@ impl<Id: Copy + Eq> Schedule<Id> {
         rank
     }
 
-    #[inline]
+    #[inline(always)]
     fn meld<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id, rank: Rank) {
-        self.change_heap(s, node, rank, |s, root| Some(tree::meld(s, root, node)));
+        match WindowId::new(rank.window()) {
+            Some(id) => self.windows.insert(s, id, node, rank),
+            None => self.root = Some(tree::meld(s, self.root, node)),
+        }
     }
 
     /// Takes a scheduled node out.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id) {
-        let rank = s.rank(node);
-        if let Some(id) = WindowId::new(rank.window()) {
-            self.windows.add_load(id, -1);
-        }
         if self.newest == Some(node) {
             self.newest = None;
         }
         self.len -= 1;
-        self.change_heap(s, node, rank, |s, root| tree::delete(s, root?, node));
+        match WindowId::new(s.rank(node).window()) {
+            Some(id) => self.windows.remove(s, id, node),
+            None => self.root = self.root.and_then(|root| tree::delete(s, root, node)),
+        }
     }
 
     /// Gives a scheduled node a new deadline, behind the others that have it.
@@ -167,30 +183,9 @@ impl<Id: Copy + Eq> Schedule<Id> {
         self.sequence += 1;
         let rank = Rank::new(deadline, self.sequence, old.window());
         s.set_rank(node, rank);
-        self.change_heap(s, node, rank, |s, root| {
-            Some(tree::decrease_key(s, root?, node))
-        });
-    }
-
-    /// Runs `change`, which concerns `node`, on the root of the heap that `rank` names.
-    #[inline(always)]
-    fn change_heap<S: Ranked<Id = Id>>(
-        &mut self,
-        s: &mut S,
-        node: Id,
-        rank: Rank,
-        change: impl FnOnce(&mut S, Option<Id>) -> Option<Id>,
-    ) {
-        let window = WindowId::new(rank.window());
-        let old = window.map_or(self.root, |id| self.windows.root(id));
-        let new = change(s, old);
-        match window {
-            None => self.root = new,
-            Some(id) if new != old || new == Some(node) => {
-                let root = new.map(|root| (root, s.rank(root)));
-                self.windows.set_root(id, root);
-            }
-            Some(_) => {}
+        match WindowId::new(rank.window()) {
+            Some(id) => self.windows.decrease_key(s, id, node, rank),
+            None => self.root = self.root.map(|root| tree::decrease_key(s, root, node)),
         }
     }
 

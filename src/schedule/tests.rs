@@ -3,10 +3,11 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 
 use super::*;
+use crate::heap::slab::Slab;
 
 /// A schedule beside a sorted map from `(deadline, turn)` to node.
 struct Pair {
-    slab: Slab<Rank, (Tick, u64)>,
+    slab: Slab<PackedRank, (Tick, u64)>,
     schedule: Schedule<Index>,
     model: BTreeMap<(Tick, u64), Index>,
     turn: u64,
@@ -14,14 +15,15 @@ struct Pair {
 
 impl Pair {
     fn insert(&mut self, deadline: Tick) {
-        let node = self.slab.insert(Rank::default(), (deadline, 0)).index;
-        self.schedule.insert(&mut self.slab, node, deadline);
+        let node = self.slab.insert(PackedRank::default(), (deadline, 0)).index;
+        self.schedule.insert(&mut self.slab.nodes(), node, deadline);
         self.record(node, deadline);
     }
 
     fn reschedule(&mut self, node: Index, deadline: Tick) {
         self.model.remove(self.slab.value(node));
-        self.schedule.reschedule(&mut self.slab, node, deadline);
+        self.schedule
+            .reschedule(&mut self.slab.nodes(), node, deadline);
         self.record(node, deadline);
     }
 
@@ -32,12 +34,12 @@ impl Pair {
     }
 
     fn remove(&mut self, node: Index) {
-        self.schedule.remove(&mut self.slab, node);
+        self.schedule.remove(&mut self.slab.nodes(), node);
         self.model.remove(&self.slab.remove(node).2);
     }
 
     fn first(&self) -> Option<(Index, Tick)> {
-        let first = self.schedule.first(&self.slab);
+        let first = self.schedule.first(|node| self.slab.key(node).0);
         let expected = self.model.first_key_value();
         assert_eq!(
             first,
@@ -47,20 +49,21 @@ impl Pair {
     }
 
     /// Checks every heap, and returns how many windows are in use.
-    fn check(&self) -> usize {
+    fn check(&mut self) -> usize {
+        let store = self.slab.nodes();
         let windows = self.schedule.windows.check();
-        let own = self.schedule.root.map(|root| (0, root));
+        let own = self.schedule.root.map(|root| (0, root, store.rank(root)));
         let mut nodes = 0;
-        for &(_, root, rank) in &windows {
-            assert!(self.slab.rank(root) == rank);
-        }
-        for (window, root) in windows
+        for (window, first, bound) in windows
             .iter()
-            .map(|&(id, root, _)| (id.get(), root))
+            .map(|&(id, first, bound)| (id.get(), first, bound))
             .chain(own)
         {
-            for node in tree::check(&self.slab, root) {
-                assert_eq!(self.slab.rank(node).window(), window);
+            let roots =
+                std::iter::successors(Some(first), |&root| store.get(root, tree::Link::Next));
+            for node in roots.flat_map(|root| tree::check(&store, root)) {
+                assert_eq!(store.rank(node).window(), window);
+                assert!(bound <= store.rank(node));
                 nodes += 1;
             }
         }
@@ -99,6 +102,10 @@ fn rise_and_fall(mut delay: impl FnMut(&mut Rng) -> u64) -> usize {
                 _ => {}
             }
             if rng.u16(..500) == 0 {
+                pair.schedule.wake(
+                    &pair.slab.nodes(),
+                    Tick(now.saturating_add(delay(&mut rng))),
+                );
                 most_windows = most_windows.max(pair.check());
             }
         }

@@ -6,41 +6,78 @@
 //! The choice of a window is only a guess at locality. Every heap compares whole ranks and every
 //! node records its window, so any choice gives the right order, and the rule for choosing can
 //! change without moving a node.
+//!
+//! Only the first window has to know its minimum. The others keep a lower bound, and put off their
+//! pairing pass until that bound comes first.
 
 use std::num::NonZeroU16;
 
+use smallvec::SmallVec;
+
+use super::Ranked;
+use super::fetch::fetch;
 use super::rank::{Rank, WINDOW_BITS};
+use super::widths::Widths;
 use crate::clock::Tick;
+use crate::heap::forest::Forest;
 use crate::heap::tree::{self, Link, Store};
 
 /// A window's number, from 1.
 pub(super) type WindowId = NonZeroU16;
 
 const MAX_WINDOWS: usize = 1 << (WINDOW_BITS - 1);
-/// The table grows with the population, so that it costs about a byte a node at most.
-const NODES_PER_WINDOW: usize = 32;
+/// The table grows with the population, so that it costs two or three bytes a node at most.
+const NODES_PER_WINDOW: usize = 16;
+/// How many windows are fetched into the cache together.
+const LANES: usize = 16;
+/// This many expiries in one wake-up are a burst.
+const BURST: usize = 48;
 
 #[derive(Clone, Copy)]
 struct Window<Id> {
-    /// The rank of `root`, copied so that ordering the windows touches no node.
-    rank: Rank,
-    root: Option<Id>,
+    /// No node of the window ranks below this.
+    bound: Rank,
+    heap: Forest<Id>,
     links: [Option<WindowId>; 3],
     /// How many nodes it holds, modulo 2¹⁶. Only a hint.
     load: u16,
+    /// Whether the heap is one tree, and `bound` is the rank of its root.
+    exact: bool,
+    /// Whether it has been fetched since it was last empty.
+    fetched: bool,
 }
 
 pub(super) struct Windows<Id> {
     table: Table<Id>,
-    /// The root of the heap of non-empty windows.
+    /// The root of the heap of non-empty windows. It is `exact` between operations.
     first: Option<WindowId>,
+    widths: Widths,
+    recent: Option<Choice>,
+    /// How many nodes have left from the front since the last [`Self::wake`].
+    burst: usize,
+    /// Nodes that are due later than this are not worth fetching yet.
+    reach: Tick,
 }
 
-impl<Id: Copy> Windows<Id> {
+/// The window chosen last. Timeouts of one length go there many times in a row.
+#[derive(Clone, Copy)]
+struct Choice {
+    id: WindowId,
+    slice: u64,
+    width: u32,
+    /// The load at which to choose again.
+    crowded: u16,
+}
+
+impl<Id: Copy + Eq> Windows<Id> {
     pub(super) const fn new() -> Self {
         Self {
             table: Table(Vec::new()),
             first: None,
+            widths: Widths::new(),
+            recent: None,
+            burst: 0,
+            reach: Tick::NEVER,
         }
     }
 
@@ -48,47 +85,62 @@ impl<Id: Copy> Windows<Id> {
     #[inline]
     pub(super) fn first(&self) -> Option<(Id, Rank)> {
         let window = self.table.at(self.first?);
-        Some((window.root?, window.rank))
+        Some((window.heap.0?, window.bound))
     }
 
-    /// Chooses the window for a new node, when `population` nodes are scheduled.
-    ///
-    /// A window's width is in proportion to its distance from the earliest deadline: each doubling
-    /// of that distance gets a quarter of the table, wrapping around. So a second's worth of
-    /// deadlines spreads as well as a month's, or a mix of the two.
+    /// Chooses the window for a new node, when `population` nodes are scheduled, and counts it in.
     #[inline]
-    pub(super) fn choose(&mut self, deadline: Tick, population: usize) -> WindowId {
+    pub(super) fn admit(&mut self, deadline: Tick, population: usize) -> WindowId {
+        let recent = self.recent.filter(|choice| {
+            deadline.0 >> choice.width == choice.slice && !self.is_crowded(choice)
+        });
+        let id = recent.map_or_else(|| self.choose(deadline, population), |choice| choice.id);
+        let window = self.table.at_mut(id);
+        window.load = window.load.wrapping_add(1);
+        id
+    }
+
+    #[inline]
+    fn is_crowded(&self, choice: &Choice) -> bool {
+        self.table.at(choice.id).load > choice.crowded
+    }
+
+    #[inline(never)]
+    fn choose(&mut self, deadline: Tick, population: usize) -> WindowId {
         if self.table.0.len() < (population / NODES_PER_WINDOW / 2).min(MAX_WINDOWS) {
             self.grow();
         }
-        let size = self.table.0.len();
-        let bits = size.ilog2() - 2;
-        let earliest = self
-            .first
-            .map_or(Tick::MIN, |id| self.table.at(id).rank.deadline());
-        // Below a millisecond, finer windows would only scatter nodes that expire together.
-        let octave = (deadline.0.abs_diff(earliest.0) | 1 << 20).ilog2();
-        let id = |slot: u64| WindowId::MIN.saturating_add((slot as usize & (size - 1)) as u16);
-
-        let shift = octave - bits;
-        let window = id((deadline.0 >> shift) + (u64::from(octave) << bits));
-        let crowded = ((8 * population) >> (bits + 2)).min(1 << 14);
-        if usize::from(self.table.at(window).load) < crowded {
-            return window;
+        let size_bits = self.table.0.len().ilog2();
+        let earliest = self.first().map_or(deadline, |(_, rank)| rank.deadline());
+        let mut width = self.widths.suggest(deadline, earliest, size_bits);
+        loop {
+            let narrower = Widths::narrower(width);
+            let choice = Choice {
+                id: self.table.find(deadline, width),
+                slice: deadline.0 >> width,
+                width,
+                crowded: narrower.map_or(u16::MAX, |_| {
+                    (population >> (size_bits - 5)).min(1 << 15) as u16
+                }),
+            };
+            match narrower {
+                Some(narrower) if self.is_crowded(&choice) => width = narrower,
+                _ => return self.recent.insert(choice).id,
+            }
         }
-        // A tight cluster far ahead: spread it by its lower bits.
-        id(deadline.0 >> shift.saturating_sub(bits))
     }
 
     #[cold]
     fn grow(&mut self) {
         let empty = Window {
-            rank: Rank::default(),
-            root: None,
+            bound: Rank::default(),
+            heap: Forest(None),
             links: [None; 3],
             load: 0,
+            exact: false,
+            fetched: false,
         };
-        let size = (2 * self.table.0.len()).max(16);
+        let size = (2 * self.table.0.len()).max(64);
         self.table.0.resize(size, empty);
     }
 
@@ -100,53 +152,189 @@ impl<Id: Copy> Windows<Id> {
     }
 
     #[inline]
-    pub(super) fn root(&self, id: WindowId) -> Option<Id> {
-        self.table.at(id).root
-    }
-
-    #[inline]
-    pub(super) fn add_load(&mut self, id: WindowId, change: i16) {
-        let load = &mut self.table.at_mut(id).load;
-        *load = load.wrapping_add_signed(change);
-    }
-
-    /// Records that a window's root, or that root's rank, has changed.
-    #[inline]
-    pub(super) fn set_root(&mut self, id: WindowId, root: Option<(Id, Rank)>) {
+    pub(super) fn insert<S: Ranked<Id = Id>>(
+        &mut self,
+        s: &mut S,
+        id: WindowId,
+        node: Id,
+        rank: Rank,
+    ) {
         let window = self.table.at_mut(id);
-        let old_rank = window.root.map(|_| window.rank);
-        window.root = root.map(|(root, _)| root);
-        if let Some((_, rank)) = root {
-            window.rank = rank;
+        let was_empty = window.heap.0.is_none();
+        window.heap.insert(s, node);
+        if !was_empty {
+            return self.lower(s, id, rank);
         }
-        if let (Some(first), Some(old_rank)) = (self.first, old_rank) {
-            if root.is_some_and(|(_, rank)| rank < old_rank) {
-                self.first = Some(tree::decrease_key(&mut self.table, first, id));
-                return;
+        (window.bound, window.exact, window.fetched) = (rank, true, false);
+        self.first = Some(tree::meld(&mut self.table, self.first, id));
+    }
+
+    #[inline]
+    pub(super) fn decrease_key<S: Ranked<Id = Id>>(
+        &mut self,
+        s: &mut S,
+        id: WindowId,
+        node: Id,
+        rank: Rank,
+    ) {
+        self.table.at_mut(id).heap.decrease_key(s, node);
+        self.lower(s, id, rank);
+    }
+
+    #[inline]
+    pub(super) fn remove<S: Ranked<Id = Id>>(&mut self, s: &mut S, id: WindowId, node: Id) {
+        let window = self.table.at_mut(id);
+        window.load = window.load.wrapping_sub(1);
+        if self.first == Some(id) {
+            // It is one tree, and stays so.
+            let root = window.heap.0;
+            window.heap.0 = root.and_then(|root| tree::delete(s, root, node));
+            match window.heap.0 {
+                new if new == root => return,
+                Some(root) => self.raise_first(id, s.rank(root)),
+                None => self.first = tree::delete_min(&mut self.table, id),
             }
-            self.first = tree::delete(&mut self.table, first, id);
+            self.burst += 1;
+            if self.first != Some(id) {
+                self.settle(s);
+            }
+        } else {
+            window.heap.delete(s, node);
+            window.exact = false;
+            if window.heap.0.is_none() {
+                self.first = self
+                    .first
+                    .and_then(|first| tree::delete(&mut self.table, first, id));
+            }
         }
-        if root.is_some() {
+    }
+
+    /// Gives the first window, `id`, a bound that is no lower.
+    #[inline(always)]
+    fn raise_first(&mut self, id: WindowId, bound: Rank) {
+        self.table.at_mut(id).bound = bound;
+        self.first = Some(tree::raise_root(&mut self.table, id));
+    }
+
+    /// Follows up on a new tree in a window that had others.
+    #[inline(always)]
+    fn lower<S: Ranked<Id = Id>>(&mut self, s: &mut S, id: WindowId, rank: Rank) {
+        let window = self.table.at_mut(id);
+        window.exact = false;
+        if rank < window.bound {
+            self.lower_bound(id, rank);
+        }
+        if self.first == Some(id) {
+            self.settle(s);
+        }
+    }
+
+    #[inline(never)]
+    fn lower_bound(&mut self, id: WindowId, bound: Rank) {
+        self.table.at_mut(id).bound = bound;
+        self.first = self
+            .first
+            .map(|first| tree::decrease_key(&mut self.table, first, id));
+    }
+
+    /// Makes the first window exact. That may raise its bound, and bring another to the front.
+    #[inline(never)]
+    fn settle<S: Ranked<Id = Id>>(&mut self, s: &mut S) {
+        while let Some(id) = self.first.filter(|&id| !self.table.at(id).exact) {
+            if self.table.at(id).wants_fetching() {
+                self.fetch(s, Window::wants_fetching);
+            }
+            let window = self.table.at_mut(id);
+            let min = window
+                .heap
+                .find_min(s)
+                .expect("an empty window is in no heap");
+            window.exact = true;
+            self.raise_first(id, s.rank(min));
+        }
+    }
+
+    /// Prepares to give up the nodes that are due by `now`.
+    ///
+    /// A thread that sleeps may lose its cache. So while nodes fall due in bursts, they are fetched
+    /// when they are due and no sooner.
+    #[inline]
+    pub(super) fn wake(&mut self, s: &impl Ranked<Id = Id>, now: Tick) {
+        self.reach = Tick::NEVER;
+        if std::mem::take(&mut self.burst) >= BURST {
+            self.reach = now;
+            self.fetch(s, |_| true);
+        }
+    }
+
+    /// Brings the `wanted` ones of the first few windows into the cache.
+    #[cold]
+    fn fetch(&mut self, s: &impl Ranked<Id = Id>, wanted: fn(&Window<Id>) -> bool) {
+        let mut taken = SmallVec::<[_; LANES]>::new();
+        let mut firsts = SmallVec::<[_; LANES]>::new();
+        while let Some(id) = self.first.filter(|_| taken.len() < LANES) {
+            self.first = tree::delete_min(&mut self.table, id);
+            taken.push(id);
+            let window = self.table.at_mut(id);
+            firsts.extend(window.heap.0.filter(|_| wanted(window)));
+            window.fetched = true;
+            // One beyond reach will come to the front, and make its pass, before the next sleep.
+            if window.bound.deadline() > self.reach {
+                break;
+            }
+        }
+        for id in taken.into_iter().rev() {
             self.first = Some(tree::meld(&mut self.table, self.first, id));
         }
+        fetch(s, &firsts, self.reach);
     }
 
-    /// Checks the heap of windows, and returns each one's number, root and rank.
+    /// Checks the heap of windows, and returns each one's number, first tree and bound.
     #[cfg(test)]
     pub(super) fn check(&self) -> Vec<(WindowId, Id, Rank)> {
         let ids = self
             .first
             .map_or(Vec::new(), |first| tree::check(&self.table, first));
-        let in_use = self.table.0.iter().filter(|window| window.root.is_some());
+        let in_use = self.table.0.iter().filter(|window| window.heap.0.is_some());
         assert_eq!(ids.len(), in_use.count());
-        let describe = |id| (id, self.root(id).unwrap(), self.table.at(id).rank);
+        let describe = |id| {
+            (
+                id,
+                self.table.at(id).heap.0.unwrap(),
+                self.table.at(id).bound,
+            )
+        };
         ids.into_iter().map(describe).collect()
+    }
+}
+
+impl<Id> Window<Id> {
+    #[inline]
+    fn wants_fetching(&self) -> bool {
+        !self.fetched && self.load >= 8
     }
 }
 
 struct Table<Id>(Vec<Window<Id>>);
 
 impl<Id> Table<Id> {
+    /// The window for the slice of time, 2^`width` ns wide, that `deadline` is in: one that holds
+    /// that slice already, or an empty one, or failing both one that holds another.
+    #[inline]
+    fn find(&self, deadline: Tick, width: u32) -> WindowId {
+        let (slice, size) = (deadline.0 >> width, self.0.len());
+        // Slices of one width take consecutive places, and wrap around.
+        let mut place = (slice as usize).wrapping_add(width as usize * (size / 8 * 3 + 1));
+        for _ in 0..3 {
+            let window = &self.0[place & (size - 1)];
+            if window.bound.deadline().0 >> width == slice || window.heap.0.is_none() {
+                break;
+            }
+            place = place.wrapping_add(size / 16 * 7 + 1);
+        }
+        WindowId::MIN.saturating_add((place & (size - 1)) as u16)
+    }
+
     #[inline]
     fn at(&self, id: WindowId) -> &Window<Id> {
         &self.0[usize::from(id.get()) - 1]
@@ -163,7 +351,7 @@ impl<Id> Store for Table<Id> {
 
     #[inline]
     fn less(&self, a: WindowId, b: WindowId) -> bool {
-        self.at(a).rank < self.at(b).rank
+        self.at(a).bound < self.at(b).bound
     }
 
     #[inline]

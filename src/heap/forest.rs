@@ -1,0 +1,70 @@
+//! A heap halfway through delete-min: the root is gone, and the pairing pass is put off.
+//!
+//! What is left is the root's list of children. Insert, decrease-key and delete all link with the
+//! root, and here the missing root wins each such link, so they make no comparison with it. The
+//! pass is made by [`Forest::find_min`], which nodes that leave before then never pay for.
+
+use super::tree::Link::{Child, Next, Prev};
+use super::tree::{self, Siblings, Store, take};
+
+/// The first tree of the list. Its root has no `Prev` link.
+#[derive(Clone, Copy)]
+pub(crate) struct Forest<Id>(pub(crate) Option<Id>);
+
+impl<Id: Copy + Eq> Forest<Id> {
+    #[inline]
+    pub(crate) fn insert<S: Store<Id = Id>>(&mut self, s: &mut S, node: Id) {
+        let (first, last) = (node, node);
+        self.splice(s, Siblings { first, last });
+    }
+
+    #[inline]
+    pub(crate) fn decrease_key<S: Store<Id = Id>>(&mut self, s: &mut S, node: Id) {
+        self.cut(s, node);
+        self.insert(s, node);
+    }
+
+    #[inline]
+    pub(crate) fn delete<S: Store<Id = Id>>(&mut self, s: &mut S, node: Id) {
+        self.cut(s, node);
+        match (take(s, node, Child), self.0) {
+            (None, _) => {}
+            // It was the one root, so its pairing pass is the one to put off.
+            (Some(first), None) => {
+                s.set(first, Prev, None);
+                self.0 = Some(first);
+            }
+            (Some(first), Some(_)) => {
+                let survivors = tree::pair_only(s, first);
+                self.splice(s, survivors);
+            }
+        }
+    }
+
+    /// Finishes the delete-min, which leaves one tree, and returns its root.
+    #[inline]
+    pub(crate) fn find_min<S: Store<Id = Id>>(&mut self, s: &mut S) -> Option<Id> {
+        self.0 = self.0.map(|first| tree::promote(s, first));
+        self.0
+    }
+
+    #[inline(always)]
+    fn cut<S: Store<Id = Id>>(&mut self, s: &mut S, node: Id) {
+        if self.0 != Some(node) {
+            return tree::cut(s, node);
+        }
+        self.0 = take(s, node, Next);
+        if let Some(first) = self.0 {
+            s.set(first, Prev, None);
+        }
+    }
+
+    #[inline(always)]
+    fn splice<S: Store<Id = Id>>(&mut self, s: &mut S, run: Siblings<Id>) {
+        s.set(run.first, Prev, None);
+        s.set(run.last, Next, self.0);
+        if let Some(old_first) = self.0.replace(run.first) {
+            s.set(old_first, Prev, Some(run.last));
+        }
+    }
+}
