@@ -55,7 +55,7 @@ pub fn cases() -> Vec<Case> {
             )
         }};
     }
-    vec![case!(insert), case!(refresh), case!(expire)]
+    vec![case!(insert), case!(refresh), case!(expire), case!(trickle)]
 }
 
 /// A map of sessions that all have one lifetime.
@@ -79,14 +79,24 @@ fn refresh<T: Map>(size: usize) -> [f64; 1] {
     })
 }
 
-/// Only the draining is timed, of deadlines scattered over a minute of paused clock.
+/// Deadlines over a minute, all of which have passed.
 fn expire<T: Map>(size: usize) -> [f64; 1] {
+    drain::<T>(size, MINUTE)
+}
+
+/// Deadlines over a minute of paused clock, which the runtime turns to one after another.
+fn trickle<T: Map>(size: usize) -> [f64; 1] {
+    drain::<T>(size, Duration::ZERO)
+}
+
+fn drain<T: Map>(size: usize, skip: Duration) -> [f64; 1] {
     let (runtime, mut rng) = (harness::runtime(true), harness::rng());
     let _entered = runtime.enter();
     let batches = (100 * K).div_ceil(size);
     let batch = |_| {
         let mut map = T::new();
         (0..size).for_each(|key| map.insert(key as u64, Spread::Over(60).draw(&mut rng)));
+        runtime.block_on(tokio::time::advance(skip));
         let task = runtime.spawn(map.take(size).count());
         harness::cpu_time(|| assert_eq!(runtime.block_on(task).unwrap(), size))
     };

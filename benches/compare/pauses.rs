@@ -22,7 +22,7 @@ enum Scene {
     Postponed,
 }
 
-/// How long after the first deadline the watching goes on, at least.
+/// A last timer is due this long after the first. The watching ends when it fires.
 const WATCH: Duration = Duration::from_millis(30);
 
 pub fn cases() -> Vec<Case> {
@@ -35,8 +35,11 @@ pub fn cases() -> Vec<Case> {
         let sleeps = both_timers!(|timers, size| sleeps(timers, scene, size));
         let queues = all_queues!(|new, size| queue(new, scene, size));
         [
-            Case::new(format!("pause/sleep-{name}"), &[M], sleeps)
-                .metrics(&["longest turn, µs", "longest lock wait, µs"]),
+            Case::new(format!("pause/sleep-{name}"), &[M], sleeps).metrics(&[
+                "longest turn, µs",
+                "longest lock wait, µs",
+                "next timer late, µs",
+            ]),
             Case::new(format!("pause/queue-{name}"), &[M], queues).metrics(&["longest call, µs"]),
         ]
     });
@@ -68,7 +71,7 @@ fn plan(scene: Scene, size: usize) -> (Instant, impl Iterator<Item = (Instant, O
 
 /// A task that only yields sees the driver's longest turn. Another thread, whose resets need the
 /// same lock, sees how long that is held.
-fn sleeps<T: Timers>(timers: T, scene: Scene, size: usize) -> [f64; 2] {
+fn sleeps<T: Timers>(timers: T, scene: Scene, size: usize) -> [f64; 3] {
     let runtime = harness::runtime(false);
     let task = runtime.spawn(async move {
         let (from, plan) = plan(scene, size);
@@ -80,7 +83,9 @@ fn sleeps<T: Timers>(timers: T, scene: Scene, size: usize) -> [f64; 2] {
                 later.inspect(|&later| timers.reset(sleep.as_mut(), later));
                 sleep
             };
-            plan.chain([(far, None)]).map(arm).collect()
+            plan.chain([(from + WATCH, None), (far, None)])
+                .map(arm)
+                .collect()
         })
         .await;
         assert!(Instant::now() < from, "setting up took too long");
@@ -89,13 +94,14 @@ fn sleeps<T: Timers>(timers: T, scene: Scene, size: usize) -> [f64; 2] {
         let (probe, stopped) = (all.pop().unwrap(), stop.clone());
         let prober = thread::spawn(move || longest_reset(timers, probe, far, &stopped));
         let (mut longest, mut last) = (Duration::ZERO, Instant::now());
-        while last < from + WATCH + 4 * longest {
+        let mut behind = all.pop().unwrap();
+        while futures::poll!(&mut behind).is_pending() {
             tokio::task::yield_now().await;
             let now = Instant::now();
             longest = longest.max(now - std::mem::replace(&mut last, now));
         }
         stop.store(true, Relaxed);
-        [longest, prober.join().unwrap()].map(micros)
+        [longest, prober.join().unwrap(), last - (from + WATCH)].map(micros)
     });
     runtime.block_on(task).unwrap()
 }

@@ -11,6 +11,9 @@ use std::time::Duration;
 
 use parking_lot::lock_api::{self, GuardNoSend, RawMutex, RawMutexFair};
 
+/// Some tens of microseconds: about as long as a ringing shard stays locked at a time.
+const SPINS: u64 = 2000;
+
 pub(super) type Lock<T> = lock_api::Mutex<RawLock, T>;
 
 pub(super) struct RawLock {
@@ -22,12 +25,12 @@ impl RawLock {
     #[cold]
     fn wait_in_line(&self) {
         let _front = self.line.lock();
-        for attempt in 0_u64.. {
+        for attempt in 0.. {
             if !self.locked.load(Relaxed) && self.try_lock() {
                 return;
             }
             match attempt {
-                ..500 => std::hint::spin_loop(),
+                ..SPINS => std::hint::spin_loop(),
                 // The holder has a long step to make, or has lost its processor.
                 _ => std::thread::sleep(Duration::from_micros(20)),
             }
@@ -65,9 +68,11 @@ unsafe impl RawMutex for RawLock {
 
 // SAFETY: this releases the lock just as `unlock` does.
 unsafe impl RawMutexFair for RawLock {
-    /// Returns once the thread at the front of the line, if any, has had its chance.
+    /// Gives the thread at the front of the line, if any, a moment to take the lock.
     unsafe fn unlock_fair(&self) {
         self.locked.store(false, Release);
-        drop(self.line.lock());
+        for _ in (0..SPINS).take_while(|_| self.line.is_locked()) {
+            std::hint::spin_loop();
+        }
     }
 }

@@ -3,6 +3,7 @@
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::Duration;
 
 use super::alarm::{Alarm, Closed, Reading};
 use super::locate::DriverId;
@@ -17,6 +18,9 @@ use crate::clock::Tick;
 /// wake-up. So a shard keeps its alarm exact until the moves since the last ring have cost about
 /// as much as that wake-up, and from then on lets it be early.
 const EXACT_MOVES: u8 = 32;
+
+/// A turn that takes longer leaves the rest for the next, so that tasks and I/O run in between.
+const LONGEST_TURN: Duration = Duration::from_millis(8);
 
 /// What became of a node that was given a deadline.
 pub(super) enum Outcome {
@@ -165,22 +169,19 @@ impl Shard {
     pub(super) fn ring(self: &Arc<Self>) {
         let mut batch = WakeBatch::default();
         let (mut steps, mut woken) = (0_usize, 0_usize);
-        let (mut reading, mut horizon) = (None, Tick::MIN);
         let mut inner = self.inner.lock();
         inner.exact_moves = EXACT_MOVES;
+        // One reading serves the whole turn, so that the turn ends.
+        let start = inner.read_clock();
+        inner.queue.wake(start.now);
+        let (mut horizon, mut overtime) = (Tick::MIN, false);
         loop {
             inner.alarm_at = Tick::MIN;
             let next = inner.queue.next_deadline();
             if next != Tick::NEVER && next > horizon && !inner.closed {
-                // One reading serves the whole turn, so that the turn ends.
-                let reading = *reading.get_or_insert_with(|| {
-                    let reading = inner.read_clock();
-                    inner.queue.wake(reading.now);
-                    reading
-                });
-                horizon = inner.alarm.horizon(reading, next);
+                horizon = inner.alarm.horizon(start, next);
             }
-            if next == Tick::NEVER || (next > horizon && !inner.closed) {
+            if next == Tick::NEVER || ((next > horizon || overtime) && !inner.closed) {
                 match inner.set_alarm(self, next) {
                     Ok(()) => break,
                     Err(Closed) => continue,
@@ -195,6 +196,8 @@ impl Shard {
                 sync::make_way(inner);
                 batch.wake_all();
                 inner = self.inner.lock();
+                // A paused clock would move on while timers were still due.
+                overtime = !start.paused && inner.read_clock().now > start.now.after(LONGEST_TURN);
             }
         }
         let (closed, live) = (inner.closed, inner.queue.len());

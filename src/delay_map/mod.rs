@@ -1,5 +1,7 @@
 //! A delay queue whose items are named by the user's own keys.
 
+mod table;
+
 use std::borrow::Borrow;
 use std::fmt;
 use std::future::poll_fn;
@@ -9,14 +11,13 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_core::Stream;
-use hashbrown::HashTable;
-use hashbrown::hash_table::Entry;
 use tokio::time::Instant;
 
 use crate::clock::Tick;
 use crate::delay_queue::engine::{self, Engine};
 use crate::driver::Driver;
 use crate::heap::slab::Index;
+use table::{Digest, Table};
 
 /// A hash map whose entries expire: for sessions, caches and requests in flight.
 ///
@@ -46,7 +47,7 @@ use crate::heap::slab::Index;
 /// ```
 pub struct DelayMap<K, V> {
     engine: Engine<Item<K, V>>,
-    table: HashTable<(Digest, Index)>,
+    table: Table,
     hasher: RandomState,
 }
 
@@ -54,19 +55,6 @@ struct Item<K, V> {
     digest: Digest,
     key: K,
     value: V,
-}
-
-/// Half of a key's hash. Both the table and the item keep it, so that a key is hashed once: not
-/// again when the table grows, nor when the item expires.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Digest(u32);
-
-impl Digest {
-    /// The table takes its bucket from the low bits of a hash, and a tag from the high ones.
-    #[inline]
-    fn hash(self) -> u64 {
-        u64::from(self.0).wrapping_mul(0x9E37_79B9_7F4A_7C15)
-    }
 }
 
 /// Adding, moving and removing entries.
@@ -151,25 +139,16 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
     #[track_caller]
     fn add(&mut self, key: K, value: V, deadline: Tick) -> Option<V> {
         let digest = self.digest(&key);
-        let items = &self.engine.items;
-        let matches = |&(other, index): &_| other == digest && items.value(index).key == key;
-        match self
-            .table
-            .entry(digest.hash(), matches, |(digest, _)| digest.hash())
-        {
-            Entry::Occupied(entry) => {
-                let index = entry.get().1;
-                let old = std::mem::replace(&mut self.engine.items.value_mut(index).value, value);
-                self.engine.reschedule(index, deadline);
-                Some(old)
-            }
-            Entry::Vacant(entry) => {
-                let ticket = self.engine.insert(Item { digest, key, value }, deadline);
-                entry.insert((digest, ticket.index));
-                self.engine.notify(deadline);
-                None
-            }
+        if let Some(index) = self.find_digested(&key, digest) {
+            let old = std::mem::replace(&mut self.engine.items.value_mut(index).value, value);
+            self.engine.reschedule(index, deadline);
+            return Some(old);
         }
+        self.table.make_room(self.len() + 1);
+        let ticket = self.engine.insert(Item { digest, key, value }, deadline);
+        self.table.insert(digest, ticket.index);
+        self.engine.notify(deadline);
+        None
     }
 }
 
@@ -234,12 +213,18 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let (digest, items) = (self.digest(key), &self.engine.items);
-        let matches =
-            |&(other, index): &_| other == digest && items.value(index).key.borrow() == key;
-        self.table
-            .find(digest.hash(), matches)
-            .map(|&(_, index)| index)
+        self.find_digested(key, self.digest(key))
+    }
+
+    #[inline]
+    fn find_digested<Q>(&self, key: &Q, digest: Digest) -> Option<Index>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        self.table.find(digest, |index| {
+            self.engine.items.value(index).key.borrow() == key
+        })
     }
 
     #[inline]
@@ -274,7 +259,7 @@ impl<K, V> DelayMap<K, V> {
     pub(crate) fn on(driver: Driver) -> Self {
         Self {
             engine: Engine::new(driver),
-            table: HashTable::new(),
+            table: Table::default(),
             hasher: RandomState::new(),
         }
     }
@@ -288,7 +273,7 @@ impl<K, V> DelayMap<K, V> {
     pub fn with_capacity(capacity: usize) -> Self {
         let mut map = Self::new();
         map.engine.items.reserve(capacity);
-        map.table.reserve(capacity, |(digest, _)| digest.hash());
+        map.table.make_room(capacity);
         map
     }
 
@@ -354,13 +339,13 @@ impl<K, V> DelayMap<K, V> {
     /// Returns the number of entries, due or not.
     #[inline]
     pub fn len(&self) -> usize {
-        self.table.len()
+        self.engine.items.len()
     }
 
     /// Returns whether the map holds no entry.
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.table.is_empty()
+        self.len() == 0
     }
 
     /// Drops every entry. The capacity stays.
@@ -373,18 +358,17 @@ impl<K, V> DelayMap<K, V> {
     pub fn shrink_to_fit(&mut self) {
         self.engine.compact(|_| ());
         let items = &self.engine.items;
-        self.table = HashTable::with_capacity(items.len());
+        self.table = Table::default();
+        self.table.make_room(items.len());
         for index in items.indices() {
-            let digest = items.value(index).digest;
-            (self.table).insert_unique(digest.hash(), (digest, index), |(digest, _)| digest.hash());
+            self.table.insert(items.value(index).digest, index);
         }
     }
 
     #[inline]
     fn take(&mut self, index: Index) -> (K, V) {
         let (_, deadline, item) = self.engine.remove(index);
-        let entry = (self.table).find_entry(item.digest.hash(), |&(_, other)| other == index);
-        entry.ok().expect("every item is in the table").remove();
+        self.table.remove(item.digest, index);
         self.engine.notify(deadline);
         (item.key, item.value)
     }
