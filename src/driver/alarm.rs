@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::shard::Shard;
+use super::thread::Thread;
 use crate::clock::Tick;
 
 #[derive(Clone, Copy)]
@@ -31,4 +32,9 @@ pub(super) trait Alarm: Send {
 
     /// Cancels the setting, and lets go of the shard and the runtime.
     fn clear(&mut self);
+
+    /// Has [`Shard::ring`] called once more, on another thread, though the alarm is [`Closed`].
+    fn ring_elsewhere(&mut self, shard: &Arc<Shard>) {
+        Thread::shared().ring_now(shard);
+    }
 }

@@ -10,7 +10,6 @@ use super::locate::DriverId;
 use super::node::{Node, Queue, State};
 use super::stats::{Stats, Tenancy};
 use super::sync::{self, Lock};
-use super::thread::Thread;
 use super::wake_batch::WakeBatch;
 use crate::clock::Tick;
 
@@ -171,6 +170,9 @@ impl Shard {
         let (mut steps, mut woken) = (0_usize, 0_usize);
         let mut inner = self.inner.lock();
         inner.exact_moves = EXACT_MOVES;
+        if inner.queue.len() == 0 {
+            return inner.move_alarm(self, Tick::NEVER);
+        }
         // One reading serves the whole turn, so that the turn ends.
         let start = inner.read_clock();
         inner.queue.wake(start.now);
@@ -273,7 +275,7 @@ impl Inner {
             }
             // We met the shutdown ahead of its ring, and may have swallowed that. The other
             // timers must not be woken from this call.
-            Thread::shared().ring_now(shard);
+            self.alarm.ring_elsewhere(shard);
         }
     }
 

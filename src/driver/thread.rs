@@ -11,6 +11,9 @@ use super::sync::{self, Condvar, Mutex};
 use crate::clock::{self, Tick};
 use crate::heap::{Arena, Handle, Heap};
 
+const LONG_WAIT: Duration = Duration::from_millis(2);
+const LAST_STRETCH: Duration = Duration::from_micros(200);
+
 static SHARED: OnceLock<Thread> = OnceLock::new();
 
 /// A driver with a thread of its own, which ends when this is dropped.
@@ -111,20 +114,30 @@ impl Tower {
         while !guard.stopped {
             let Bookings { arena, heap, .. } = &mut *guard;
             let next = heap.find_min(arena).map(|(at, _)| *at);
-            if next.is_some_and(|next| next <= Tick::of(clock::real_now())) {
+            let now = Tick::of(clock::real_now());
+            if next.is_some_and(|next| next <= now) {
                 let due = heap.delete_min(arena);
                 drop(guard);
                 due.into_iter().for_each(|(_, shard)| shard.ring());
                 guard = self.bookings.lock();
             } else {
                 guard.asleep_for = next.unwrap_or(Tick::NEVER);
-                let until = next.map(|next| next.after(self.slack).instant().into_std());
+                let until = next.map(|next| self.wake_time(next, now).instant().into_std());
                 guard = sync::wait(&self.signal, guard, until);
                 guard.asleep_for = Tick::MIN;
             }
         }
         // A booked shard holds this tower through its alarm.
         (guard.arena, guard.heap) = (Arena::new(), Heap::new());
+    }
+
+    /// A processor that has slept long is slow to wake. So, unless there is slack to spend, a long
+    /// wait stops just short, and a short one finishes it.
+    fn wake_time(&self, deadline: Tick, now: Tick) -> Tick {
+        if self.slack.is_zero() && deadline > now.after(LONG_WAIT) {
+            return deadline.minus(LAST_STRETCH);
+        }
+        deadline.after(self.slack)
     }
 
     pub(super) fn stop(&self) {
