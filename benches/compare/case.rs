@@ -1,5 +1,6 @@
 //! A workload, and who runs it.
 
+use crate::harness::M;
 use crate::report::{Row, Series};
 
 pub const OURS: &str = "pairing-timer";
@@ -70,14 +71,16 @@ impl Case {
         }
     }
 
-    /// Runs the contenders in turn, starting each round with a different one.
+    /// Runs the contenders in turn, starting each round with a different one. Populations above
+    /// two million get a third of the rounds.
     pub fn measure(&self, size: usize) -> Row {
         let empty = |contender: &Contender| Series {
             name: contender.name.into(),
             rounds: Vec::new(),
         };
         let mut series: Vec<_> = self.contenders.iter().map(empty).collect();
-        for round in 0..self.rounds {
+        let rounds = self.rounds.div_ceil(if size > 2 * M { 3 } else { 1 });
+        for round in 0..rounds {
             for turn in 0..series.len() {
                 let who = (round + turn) % series.len();
                 series[who].rounds.push((self.contenders[who].run)(size));

@@ -196,8 +196,8 @@ fn run<K: Key>(mut heap: impl Subject<K>, load: Load, size: usize) -> [Option<f6
     let mut items = Vec::with_capacity(size);
     let steps = match load {
         Load::Sort => 0,
-        Load::Hold | Load::Fifo => 2 * size,
-        Load::Decrease => size / 2,
+        Load::Hold | Load::Fifo => size,
+        Load::Decrease => size / 4,
     };
     let lives = (1_usize << 18).div_ceil(size);
     COMPARISONS.set(0);

@@ -77,6 +77,10 @@ impl Shard {
         self.tenancy.count();
     }
 
+    pub(super) fn is_paused(&self) -> bool {
+        self.inner.lock().paused
+    }
+
     pub(super) fn stats(&self) -> Stats {
         let inner = self.inner.lock();
         Stats {

@@ -1,0 +1,210 @@
+use std::collections::HashSet;
+
+use futures::StreamExt;
+use pairing_timer::{DelayQueue, Duration, Instant};
+
+use crate::support::*;
+
+on_both_drivers! {
+    async fn huge_delays_wait_and_leave_near_items_alone(timer) {
+        let mut queue = timer.delay_queue();
+        let far = [3 * YEAR, Duration::MAX].map(|delay| queue.insert("far", delay));
+        queue.insert_at("far", Instant::now() + 10_000 * YEAR);
+        queue.insert("near", ms(2));
+        assert_eq!(queue.next_expired().await.into_inner(), "near");
+        queue.reset(&far[0], Duration::MAX);
+        assert!(queue.try_reset(&far[1], Duration::MAX));
+        assert!(timer.timeout(ms(2), queue.next_expired()).await.is_err());
+        queue.reset(&far[1], ms(1));
+        assert_eq!(queue.next_expired().await.key(), far[1]);
+    }
+
+    async fn a_dead_key_never_names_the_item_in_its_slot(timer) {
+        let mut queue = timer.delay_queue();
+        let a = queue.insert('a', ms(1));
+        queue.next_expired().await;
+        let when = Instant::now() + HOUR;
+        let b = queue.insert_at('b', when);
+
+        assert!(!queue.contains(&a) && queue.get(&a).is_none() && queue.get_mut(&a).is_none());
+        assert!(!queue.try_reset(&a, ms(1)) && !queue.try_reset_at(&a, when) && queue.try_remove(&a).is_none());
+        assert_panics_here("has expired or was removed", || queue.remove(&a));
+        assert_panics_here("has expired or was removed", || queue.reset(&a, ms(1)));
+        assert_panics_here("has expired or was removed", || queue.reset_at(&a, when));
+        assert_panics_here("has expired or was removed", || queue.deadline(&a));
+        assert_eq!((queue.len(), queue.get(&b), queue.deadline(&b)), (1, Some(&'b'), when));
+    }
+
+    async fn equal_deadlines_leave_in_the_order_scheduled(timer) {
+        let (mut queue, when) = (timer.delay_queue(), Instant::now() + ms(5));
+        let mut keys: Vec<_> = (0..500).map(|n| queue.insert_at(n, when)).collect();
+        queue.reset_at(&keys[0], when);
+        keys.rotate_left(1);
+        for key in keys {
+            assert_eq!(queue.peek(), Some(key));
+            assert_eq!(queue.next_expired().await.key(), key);
+        }
+    }
+
+    async fn overdue_items_keep_their_order_and_deadlines(timer) {
+        let (mut queue, now) = (timer.delay_queue(), Instant::now());
+        for overdue in [20, 30, 10] {
+            queue.insert_at(overdue, now - ms(overdue));
+        }
+        let left: Vec<_> = queue.map(|item| (item.deadline(), item.into_inner())).collect().await;
+        assert_eq!(left, [30, 20, 10].map(|overdue| (now - ms(overdue), overdue)));
+    }
+
+    async fn the_consumer_hears_of_every_change_that_concerns_it(timer) {
+        type Change = fn(&mut DelayQueue<()>, pairing_timer::delay_queue::Key);
+        let changes: [Change; 5] = [
+            |queue, key| _ = queue.remove(&key),
+            |queue, _| _ = queue.pop(),
+            |queue, _| queue.clear(),
+            |queue, key| queue.reset_at(&key, Instant::now() - ms(1)),
+            |queue, _| _ = queue.insert((), ms(1)),
+        ];
+        for (change, delay) in changes.into_iter().flat_map(|change| [(change, HOUR), (change, 1000 * YEAR)]) {
+            let (task, mut queue) = (Task::new(), timer.delay_queue());
+            let key = queue.insert_at((), Instant::now() + delay);
+            assert!(task.poll(&mut queue.next()).is_pending());
+            change(&mut queue, key);
+            task.woken().await;
+            assert!(task.poll(&mut queue.next()).is_ready());
+        }
+    }
+
+    async fn a_due_item_can_still_be_reset_or_removed(timer) {
+        let mut queue = timer.delay_queue();
+        let [_, b, c] = ['a', 'b', 'c'].map(|item| queue.insert(item, ms(1)));
+        timer.sleep(ms(5)).await;
+        assert_eq!(queue.next_expired().await.into_inner(), 'a');
+        queue.reset(&b, HOUR);
+        assert_eq!(queue.remove(&c).into_inner(), 'c');
+        assert!(Task::new().poll(&mut queue.next()).is_pending());
+    }
+
+    async fn a_fired_timer_does_not_release_the_next_item(timer) {
+        let (task, mut queue) = (Task::new(), timer.delay_queue());
+        let [near, _] = [HOUR, 2 * HOUR].map(|delay| queue.insert((), delay));
+        assert!(task.poll(&mut queue.next()).is_pending());
+        queue.reset(&near, ms(1));
+        task.woken().await;
+        queue.remove(&near);
+        assert!(task.poll(&mut queue.next()).is_pending());
+    }
+
+    async fn next_expired_waits_out_an_empty_queue_and_is_cancel_safe(timer) {
+        let (task, mut queue) = (Task::new(), timer.delay_queue());
+        assert!(queue.next().await.is_none());
+        assert!(task.poll(&mut Box::pin(queue.next_expired())).is_pending());
+        let key = queue.insert(7, HOUR);
+        task.woken().await;
+        assert!(timer.timeout(ms(1), queue.next_expired()).await.is_err());
+        queue.reset(&key, ms(1));
+        assert_eq!(queue.next_expired().await.into_inner(), 7);
+    }
+
+    async fn draining_shares_the_thread(timer) {
+        let mut queue = timer.delay_queue();
+        (0..1000).for_each(|n| _ = queue.insert(n, Duration::ZERO));
+        let other = tokio::spawn(async {});
+        assert_eq!(queue.count().await, 1000);
+        assert!(other.is_finished());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn age_changes_nothing() {
+    let mut queue = DelayQueue::new();
+    for delay in [3 * YEAR, ms(3)].repeat(20) {
+        let start = Instant::now();
+        queue.insert((), delay);
+        assert_eq!(queue.next_expired().await.deadline(), start + delay);
+        assert_eq!(start.elapsed(), delay);
+    }
+}
+
+#[test]
+fn falling_deadlines_overflow_no_stack() {
+    let (mut queue, now) = (DelayQueue::new(), Instant::now());
+    (0..300_000)
+        .rev()
+        .for_each(|n| _ = queue.insert_at(n, now + ms(n)));
+    assert!(
+        std::iter::from_fn(|| queue.pop())
+            .map(|item| item.into_inner())
+            .eq(0..300_000)
+    );
+}
+
+#[test]
+fn keys_of_other_queues_and_of_cleared_items_are_dead() {
+    let (mut queue, mut other) = (DelayQueue::new(), DelayQueue::default());
+    let (old, foreign) = (queue.insert(1, HOUR), other.insert(2, HOUR));
+    queue.clear();
+    queue.insert(3, HOUR);
+    assert!(!queue.contains(&old) && !queue.contains(&foreign));
+}
+
+#[test]
+fn compacting_keeps_keys_and_order() {
+    let (mut queue, when) = (DelayQueue::new(), Instant::now());
+    let mut keys: Vec<_> = (0..9000).map(|n| (queue.insert_at(n, when), n)).collect();
+    for divisor in [2, 3] {
+        for (key, n) in keys.extract_if(.., |(_, n)| *n % divisor == 0) {
+            assert_eq!(queue.remove(&key).into_inner(), n);
+            assert!(!queue.contains(&key));
+        }
+        queue.compact();
+        assert_eq!(queue.capacity(), keys.len());
+    }
+    let visited: HashSet<_> = queue.iter().map(|(key, &n)| (key, n)).collect();
+    assert_eq!(visited, keys.iter().copied().collect());
+    for (key, n) in keys {
+        assert_eq!(queue.get(&key), Some(&n));
+        assert_eq!(queue.pop().unwrap().key(), key);
+        assert!(!queue.contains(&key));
+    }
+}
+
+#[test]
+fn capacity_follows_requests() {
+    let mut queue = DelayQueue::with_capacity(10);
+    assert_eq!(queue.capacity(), 10);
+    let key = queue.insert(1, HOUR);
+    queue.reserve(99);
+    assert!(queue.capacity() >= 100);
+    assert_panics_here("too many items", || queue.reserve(usize::MAX));
+    queue.shrink_to_fit();
+    assert_eq!((queue.capacity(), queue.get(&key)), (1, Some(&1)));
+}
+
+#[test]
+fn a_value_whose_drop_panics_leaves_the_queue_whole() {
+    struct Bomb(bool);
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            assert!(!self.0, "boom");
+        }
+    }
+    let mut queue = DelayQueue::new();
+    let keys = [false, true, false].map(|live| queue.insert(Bomb(live), HOUR));
+    assert_eq!(panic_message(|| queue.clear()), "boom");
+    let key = queue.insert(Bomb(false), HOUR);
+    assert!(keys.iter().all(|key| !queue.contains(key)));
+    assert_eq!((queue.len(), queue.peek()), (1, Some(key)));
+}
+
+#[test]
+fn a_queue_moved_to_a_slower_clock_releases_nothing_early() {
+    let mut queue = DelayQueue::new();
+    runtime(true).block_on(async {
+        let [_, _] = [YEAR, 2 * YEAR].map(|delay| queue.insert((), delay));
+        queue.next_expired().await;
+    });
+    runtime(false).block_on(async {
+        queue.insert((), HOUR);
+        assert!(Task::new().poll(&mut queue.next()).is_pending());
+    });
+}

@@ -1,0 +1,70 @@
+use pairing_timer::MissedTickBehavior::{Burst, Delay, Skip};
+use pairing_timer::{Duration, Instant, Timer, interval, interval_at};
+use tokio::time::advance;
+
+use crate::support::*;
+
+on_both_drivers! {
+    async fn ticks_without_drift(timer) {
+        let start = Instant::now() + ms(2);
+        let mut ticks = timer.interval_at(start, ms(3));
+        for n in 0..5 {
+            assert_eq!(ticks.tick().await, start + n * ms(3));
+            assert!(start.elapsed() >= n * ms(3));
+        }
+    }
+
+    async fn huge_periods_and_resets_saturate(timer) {
+        for (period, behavior) in [(3 * YEAR, Burst), (Duration::MAX, Burst), (Duration::MAX, Delay), (Duration::MAX, Skip)] {
+            let mut ticks = timer.interval_at(Instant::now() - ms(50), period);
+            ticks.set_missed_tick_behavior(behavior);
+            ticks.tick().await;
+            assert!(timer.timeout(ms(1), ticks.tick()).await.is_err());
+            ticks.reset();
+            ticks.reset_after(Duration::MAX);
+            assert!(timer.timeout(ms(1), ticks.tick()).await.is_err());
+            ticks.reset_immediately();
+            ticks.tick().await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn missed_ticks_follow_the_chosen_behavior() {
+    for (behavior, expected) in [
+        (Burst, [10, 20, 30]),
+        (Delay, [10, 37, 47]),
+        (Skip, [10, 30, 40]),
+    ] {
+        let mut ticks = interval(ms(10));
+        ticks.set_missed_tick_behavior(behavior);
+        let start = ticks.tick().await;
+        advance(ms(27)).await;
+        for millis in expected {
+            assert_eq!(ticks.tick().await - start, ms(millis), "{behavior:?}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_reset_moves_the_next_tick() {
+    let (start, mut ticks) = (Instant::now(), interval(ms(10)));
+    ticks.reset();
+    assert_eq!(ticks.tick().await - start, ms(10));
+    ticks.reset_after(ms(3));
+    assert_eq!(ticks.tick().await - start, ms(13));
+    ticks.reset_immediately();
+    assert_eq!(ticks.tick().await - start, ms(13));
+    ticks.reset_at(start + ms(50));
+    assert_eq!(ticks.tick().await - start, ms(50));
+    assert_eq!(ticks.tick().await - start, ms(50) + ticks.period());
+}
+
+#[test]
+fn a_zero_period_panics_at_the_callers_line() {
+    let (now, zero, timer) = (Instant::now(), Duration::ZERO, Timer::default());
+    assert_panics_here("`period` must be non-zero", || interval(zero));
+    assert_panics_here("`period` must be non-zero", || interval_at(now, zero));
+    assert_panics_here("`period` must be non-zero", || timer.interval(zero));
+    assert_panics_here("`period` must be non-zero", || timer.interval_at(now, zero));
+}

@@ -1,0 +1,20 @@
+//! The public API, as a user calls it.
+
+mod delay_map;
+mod delay_queue;
+mod heap;
+#[cfg(feature = "hyper")]
+mod hyper;
+mod interval;
+#[cfg(feature = "io")]
+mod io;
+mod runtimes;
+mod sleep;
+#[path = "../support/mod.rs"]
+mod support;
+mod timeout;
+mod timer;
+#[cfg(feature = "tower")]
+mod tower;
+mod traits;
+mod wakers;

@@ -1,0 +1,153 @@
+//! Where timers are made, polled and dropped.
+
+use std::cell::RefCell;
+use std::pin::Pin;
+use std::sync::mpsc;
+use std::thread;
+
+use futures::executor::block_on;
+use pairing_timer::{DelayQueue, Instant, Sleep, Timer, interval, sleep, timeout};
+use tokio::runtime::Builder;
+
+use crate::support::*;
+
+async fn use_everything() {
+    let start = Instant::now();
+    sleep(ms(2)).await;
+    assert!(timeout(ms(2), std::future::pending::<()>()).await.is_err());
+    let mut ticks = interval(ms(2));
+    ticks.tick().await;
+    ticks.tick().await;
+    let mut queue = DelayQueue::new();
+    queue.insert((), ms(2));
+    queue.next_expired().await;
+    assert!(start.elapsed() >= ms(8));
+}
+
+#[test]
+fn works_under_every_executor() {
+    block_on(use_everything());
+    smol::block_on(use_everything());
+    let time_only = Builder::new_current_thread().enable_time().build().unwrap();
+    for runtime in [time_only, workers(), runtime(true)] {
+        runtime.block_on(use_everything());
+        runtime.block_on(runtime.spawn(use_everything())).unwrap();
+    }
+    let runtime = workers();
+    runtime
+        .block_on(runtime.spawn_blocking(|| block_on(use_everything())))
+        .unwrap();
+}
+
+#[test]
+fn many_runtimes_on_one_thread_keep_their_own_clocks() {
+    let runtimes: Vec<_> = (1..=20).map(|n| (n * HOUR, runtime(true))).collect();
+    let arm = |(delay, runtime): &(_, tokio::runtime::Runtime)| {
+        runtime.block_on(async { armed(sleep(*delay)) })
+    };
+    let sleeps: Vec<_> = runtimes.iter().map(arm).collect();
+    for ((delay, runtime), sleep) in runtimes.iter().zip(sleeps).rev() {
+        runtime.block_on(async {
+            let start = Instant::now();
+            assert!(!sleep.is_elapsed());
+            sleep.await;
+            assert_eq!(start.elapsed(), *delay);
+        });
+    }
+}
+
+#[test]
+fn a_runtime_without_timers_panics_as_tokio_does_unless_the_timer_is_precise() {
+    let runtime = Builder::new_current_thread().build().unwrap();
+    let theirs = panic_message(|| runtime.block_on(async { tokio::time::sleep(ms(1)).await }));
+    for _ in 0..2 {
+        assert_eq!(panic_message(|| runtime.block_on(sleep(ms(1)))), theirs);
+    }
+    runtime.block_on(Timer::precise().unwrap().sleep(ms(1)));
+}
+
+#[test]
+fn a_sleep_outlives_its_runtime() {
+    let places: [fn(Pin<Box<Sleep>>); 2] =
+        [block_on, |sleep| runtime(false).block_on(or_hang(sleep))];
+    for (timer, finish) in [Timer::default(), Timer::precise().unwrap()]
+        .iter()
+        .flat_map(|timer| places.map(|place| (timer, place)))
+    {
+        for first in [|| runtime(false), workers] {
+            let mut sleep = first().block_on(async { armed(timer.sleep(HOUR)) });
+            assert!(!sleep.is_elapsed());
+            let deadline = Instant::now() + ms(10);
+            sleep.as_mut().reset(deadline);
+            finish(sleep);
+            assert!(Instant::now() >= deadline);
+        }
+    }
+}
+
+#[test]
+fn a_waiter_elsewhere_is_not_stranded_by_a_shutdown() {
+    let (first, task) = (runtime(false), Task::new());
+    let mut sleep = Box::pin(sleep(ms(300)));
+    assert!(first.block_on(async { task.poll(&mut sleep).is_pending() }));
+    drop(first);
+    assert_eq!(task.wakes(), 1);
+    block_on(sleep.as_mut());
+    assert!(Instant::now() >= sleep.deadline());
+}
+
+#[test]
+fn a_sleep_leaves_a_runtime_that_nobody_drives() {
+    let idle = runtime(false);
+    let arm = || idle.block_on(async { armed(sleep(ms(200))) });
+    runtime(false).block_on(or_hang(arm()));
+    let (sleep, (done, finished)) = (arm(), mpsc::channel());
+    thread::spawn(move || {
+        block_on(sleep);
+        done.send(())
+    });
+    finished.recv_timeout(ms(20_000)).unwrap();
+}
+
+#[test]
+fn a_handle_of_a_dead_runtime_does_no_harm() {
+    let handle = runtime(false).handle().clone();
+    let _entered = handle.enter();
+    let sleep = sleep(ms(5));
+    let deadline = sleep.deadline();
+    block_on(sleep);
+    assert!(Instant::now() >= deadline);
+}
+
+#[test]
+fn timers_work_in_thread_local_destructors() {
+    struct Last(Pin<Box<Sleep>>, Timer, mpsc::Sender<()>);
+    impl Drop for Last {
+        fn drop(&mut self) {
+            let (task, mut fresh) = (Task::new(), Box::pin(self.1.sleep_until(self.0.deadline())));
+            assert!(task.poll(&mut fresh).is_pending());
+            let sooner = self.0.deadline() - HOUR / 2;
+            self.0.as_mut().reset(sooner);
+            self.2.send(()).unwrap();
+        }
+    }
+    thread_local!(static LAST: RefCell<Option<Last>> = const { RefCell::new(None) });
+
+    let runtime = workers();
+    for timer in [Timer::default(), Timer::precise().unwrap()] {
+        // Destructors run in the reverse order of first use, so this tries both orders.
+        for touch_first in [true, false] {
+            let (handle, timer, (done, finished)) =
+                (runtime.handle().clone(), timer.clone(), mpsc::channel());
+            let thread = thread::spawn(move || {
+                if touch_first {
+                    LAST.set(None);
+                }
+                let sleep = handle.block_on(async { armed(timer.sleep(HOUR)) });
+                LAST.set(Some(Last(sleep, timer, done)));
+            });
+            thread.join().unwrap();
+            assert!(finished.try_recv().is_ok());
+        }
+    }
+}

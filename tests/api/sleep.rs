@@ -1,0 +1,188 @@
+use std::cell::Cell;
+use std::pin::pin;
+use std::rc::Rc;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use futures::task::LocalSpawnExt;
+use pairing_timer::{Duration, Instant, Timer, sleep, sleep_until};
+use tokio::time::advance;
+
+use crate::support::*;
+
+on_both_drivers! {
+    async fn many_fire_and_none_early(timer) {
+        let (start, mut rng) = (Instant::now() + ms(200), fastrand::Rng::with_seed(1));
+        let wait = |deadline| {
+            let sleep = timer.sleep_until(deadline);
+            async move {
+                sleep.await;
+                assert!(Instant::now() >= deadline);
+            }
+        };
+        let all: FuturesUnordered<_> = (0..5000).map(|_| wait(start + Duration::from_nanos(rng.u64(..30_000_000)))).collect();
+        assert_eq!(all.count().await, 5000);
+    }
+
+    async fn a_reset_needs_no_new_poll(timer) {
+        let (task, start) = (Task::new(), Instant::now());
+        let mut sleep = Box::pin(timer.sleep(HOUR));
+        assert!(task.poll(&mut sleep).is_pending());
+        sleep.as_mut().reset(start + 2 * HOUR);
+        sleep.as_mut().reset(start + ms(20));
+        task.woken().await;
+        assert!(sleep.is_elapsed() && start.elapsed() >= ms(20));
+    }
+
+    async fn a_reset_to_later_holds_the_timer_off(timer) {
+        let mut sleep = armed(timer.sleep(ms(200)));
+        let later = sleep.deadline() + ms(30);
+        sleep.as_mut().reset(later);
+        sleep.await;
+        assert!(Instant::now() >= later);
+    }
+
+    async fn a_finished_sleep_stays_ready_until_reset(timer) {
+        let (task, mut sleep) = (Task::new(), Box::pin(timer.sleep(ms(1))));
+        sleep.as_mut().await;
+        assert!(task.poll(&mut sleep).is_ready() && task.poll(&mut sleep).is_ready());
+        sleep.as_mut().reset(Instant::now() + HOUR);
+        assert!(!sleep.is_elapsed());
+        sleep.as_mut().reset(Instant::now() + ms(1));
+        task.woken().await;
+    }
+
+    async fn only_the_latest_waker_is_woken(timer) {
+        let (first, second, mut sleep) = (Task::new(), Task::new(), Box::pin(timer.sleep(HOUR)));
+        assert!(first.poll(&mut sleep).is_pending() && second.poll(&mut sleep).is_pending());
+        sleep.as_mut().reset(Instant::now() + ms(5));
+        second.woken().await;
+        assert_eq!((first.wakes(), std::sync::Arc::strong_count(&first)), (0, 1));
+    }
+
+    async fn huge_durations_wait_and_leave_near_timers_alone(timer) {
+        let task = Task::new();
+        let mut far = [3 * YEAR, 100 * YEAR, Duration::MAX].map(|delay| Box::pin(timer.sleep(delay)));
+        far.iter_mut().for_each(|sleep| assert!(task.poll(sleep).is_pending()));
+        timer.sleep(ms(2)).await;
+        far.iter_mut().for_each(|sleep| sleep.as_mut().reset(Instant::now() + 10_000 * YEAR));
+        timer.sleep(ms(2)).await;
+        assert_eq!(task.wakes(), 0);
+        far[0].as_mut().reset(Instant::now() + ms(2));
+        task.woken().await;
+    }
+
+    async fn zero_length_sleeps_wait_for_no_tick_but_share_the_thread(timer) {
+        let task = Task::new();
+        assert!(task.poll(&mut pin!(timer.sleep(Duration::ZERO))).is_ready());
+        let socket = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
+        let sender = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+        sender.send_to(b"hello", socket.local_addr().unwrap()).unwrap();
+        let io = tokio::spawn(async move { socket.readable().await });
+        for _ in 0..1000 {
+            timer.sleep(Duration::ZERO).await;
+        }
+        assert!(io.is_finished());
+    }
+
+    async fn an_earlier_timer_overtakes_a_sleeping_driver(timer) {
+        let _far = armed(timer.sleep(HOUR));
+        for _ in 0..100 {
+            timer.sleep(Duration::from_micros(50)).await;
+        }
+        assert_eq!(timer.stats().live, 1);
+    }
+
+    async fn falling_deadlines_overflow_no_stack(timer) {
+        let start = Instant::now();
+        let mut all: Vec<_> = (0..200_000).map(|n| armed(timer.sleep_until(start + HOUR - ms(n)))).collect();
+        all[0].as_mut().reset(start + ms(1));
+        all[0].as_mut().await;
+        while all.pop().is_some() {}
+        assert_eq!(timer.stats().live, 0);
+    }
+
+    async fn a_forgotten_sleep_does_no_harm(timer) {
+        static LEAKED: std::sync::Mutex<Vec<&dyn Sync>> = std::sync::Mutex::new(Vec::new());
+        let (task, mut sleep) = (Task::new(), Box::pin(timer.sleep(HOUR)));
+        assert!(task.poll(&mut sleep).is_pending());
+        sleep.as_mut().reset(Instant::now() + ms(5));
+        LEAKED.lock().unwrap().push(Box::leak(Box::new(sleep)));
+        task.woken().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn equal_deadlines_wake_in_the_order_armed() {
+    let (deadline, (sender, receiver)) = (Instant::now() + ms(10), std::sync::mpsc::channel());
+    for (n, sender) in vec![sender; 5000].into_iter().enumerate() {
+        tokio::spawn(async move {
+            sleep_until(deadline).await;
+            sender.send(n).unwrap();
+        });
+    }
+    sleep(ms(20)).await;
+    assert!(receiver.try_iter().eq(0..5000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn advance_fires_exactly_what_is_due() {
+    let [near, far] = [10, 11].map(|delay| armed(sleep(ms(delay))));
+    advance(ms(9)).await;
+    assert!(!near.is_elapsed());
+    advance(ms(1)).await;
+    assert!(near.is_elapsed() && !far.is_elapsed());
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_clock_does_not_jump_to_a_cancelled_timer() {
+    let start = Instant::now();
+    for round in 0..100 {
+        drop([10, 20].map(|seconds| armed(sleep(Duration::from_secs(seconds + round)))));
+    }
+    let (sender, receiver) = tokio::sync::oneshot::channel();
+    std::thread::spawn(|| {
+        std::thread::sleep(ms(30));
+        sender.send(()).unwrap();
+    });
+    receiver.await.unwrap();
+    assert_eq!(start.elapsed(), Duration::ZERO);
+}
+
+#[tokio::test(start_paused = true)]
+async fn age_changes_nothing() {
+    for _ in 0..30 {
+        let start = Instant::now();
+        sleep(3 * YEAR).await;
+        sleep(ms(7)).await;
+        assert_eq!(start.elapsed(), 3 * YEAR + ms(7));
+    }
+}
+
+#[tokio::test]
+async fn pausing_and_resuming_fires_nothing_early() {
+    let mut sleep = armed(sleep(HOUR));
+    tokio::time::pause();
+    advance(HOUR - ms(500)).await;
+    tokio::time::resume();
+    sleep.as_mut().await;
+    assert!(Instant::now() >= sleep.deadline());
+}
+
+#[test]
+fn zero_length_sleeps_share_a_foreign_executor() {
+    let (mut pool, ran) = (
+        futures::executor::LocalPool::new(),
+        Rc::new(Cell::new(false)),
+    );
+    let theirs = Rc::clone(&ran);
+    pool.spawner()
+        .spawn_local(async move { theirs.set(true) })
+        .unwrap();
+    pool.run_until(async {
+        for _ in 0..1000 {
+            Timer::default().sleep(Duration::ZERO).await;
+        }
+        assert!(ran.get());
+    });
+}

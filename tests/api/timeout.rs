@@ -1,0 +1,86 @@
+use std::future::{pending, ready};
+use std::pin::pin;
+
+use pairing_timer::{Duration, FutureExt, Instant, Timer, sleep, timeout, timeout_at};
+
+use crate::support::*;
+
+on_both_drivers! {
+    async fn runs_out(timer) {
+        let start = Instant::now();
+        let error = timer.timeout(ms(5), pending::<()>()).await.unwrap_err();
+        assert!(start.elapsed() >= ms(5));
+        assert_eq!(error.to_string(), "deadline has elapsed");
+        assert!(timer.timeout_at(start, pending::<()>()).await.is_err());
+    }
+
+    async fn a_ready_future_wins_without_touching_the_driver(timer) {
+        assert_eq!(timer.timeout(Duration::ZERO, ready(1)).await, Ok(1));
+        assert_eq!(timer.timeout_at(Instant::now() - ms(5), ready(2)).await, Ok(2));
+        assert_eq!(timer.stats().armed, 0);
+    }
+
+    async fn huge_limits_let_the_future_finish(timer) {
+        for limit in [3 * YEAR, Duration::MAX] {
+            assert!(timer.timeout(limit, timer.sleep(ms(2))).await.is_ok());
+        }
+    }
+
+    async fn fires_though_the_future_spends_the_whole_budget(timer) {
+        let greedy = async {
+            loop {
+                tokio::task::coop::consume_budget().await;
+            }
+        };
+        // A task that is never idle keeps a paused clock from moving by itself.
+        if is_paused() {
+            tokio::spawn(tokio::time::advance(ms(5)));
+        }
+        assert!(timer.timeout(ms(5), greedy).await.is_err());
+    }
+
+    async fn can_be_read_and_moved_while_running(timer) {
+        let mut limited = armed(timer.timeout(HOUR, pending::<()>()));
+        let sooner = Instant::now() + ms(5);
+        limited.as_mut().reset(sooner);
+        assert_eq!(limited.deadline(), sooner);
+        assert!(limited.as_mut().await.is_err() && Instant::now() >= sooner);
+        limited.as_mut().reset(sooner + HOUR);
+        assert!(Task::new().poll(&mut limited).is_pending());
+    }
+}
+
+#[test]
+fn may_be_built_outside_the_runtime() {
+    for timer in [Timer::default(), Timer::precise().unwrap()] {
+        let limited = timer.timeout(ms(5), pending::<()>());
+        assert!(runtime(false).block_on(limited).is_err());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn free_functions_and_methods_agree() {
+    let start = Instant::now();
+    assert!(timeout(ms(10), pending::<()>()).await.is_err());
+    assert!(timeout_at(start + ms(20), pending::<()>()).await.is_err());
+    assert!(pending::<()>().timeout(ms(10)).await.is_err());
+    assert!(sleep(ms(5)).timeout_at(start + ms(40)).await.is_ok());
+    assert_eq!(start.elapsed(), ms(35));
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_limit_outlasts_the_longest_sleep() {
+    assert!(
+        pin!(timeout(Duration::MAX, sleep(Duration::MAX)))
+            .await
+            .is_ok()
+    );
+}
+
+#[test]
+fn gives_access_to_the_inner_future() {
+    let mut limited = timeout(HOUR, ready(1));
+    *limited.get_mut() = ready(2);
+    assert_eq!(limited.get_ref().clone().into_inner(), 2);
+    assert_eq!(limited.into_inner().into_inner(), 2);
+}

@@ -1,0 +1,106 @@
+use std::io::ErrorKind;
+use std::sync::{Arc, mpsc};
+use std::task::{Wake, Waker};
+use std::thread;
+
+use futures::executor::block_on;
+use pairing_timer::{Duration, Instant, Timer};
+
+use crate::support::*;
+
+on_both_drivers! {
+    async fn stats_count_each_event_once(timer) {
+        let [mut moved, cancelled, _live] = [(); 3].map(|()| armed(timer.sleep(HOUR)));
+        moved.as_mut().reset(Instant::now() + 2 * HOUR);
+        let theirs = thread::spawn(move || {
+            let later = moved.deadline() + HOUR;
+            moved.as_mut().reset(later);
+            moved
+        });
+        let mut moved = theirs.join().unwrap();
+        moved.as_mut().reset(Instant::now() + ms(1));
+        moved.await;
+        drop(cancelled);
+        let stats = timer.stats();
+        assert_eq!([stats.armed, stats.moved, stats.cancelled, stats.fired, stats.live], [3, 3, 1, 1, 1]);
+    }
+}
+
+/// Reports the thread that wakes it, and keeps a sender there until that thread ends.
+struct Spy(mpsc::Sender<(Option<String>, Instant)>);
+
+impl Wake for Spy {
+    fn wake(self: Arc<Self>) {
+        thread_local!(static KEPT: std::cell::Cell<Option<Arc<Spy>>> = const { std::cell::Cell::new(None) });
+        let _ = self
+            .0
+            .send((thread::current().name().map(Into::into), Instant::now()));
+        KEPT.set(Some(self));
+    }
+}
+
+fn spy() -> (Waker, mpsc::Receiver<(Option<String>, Instant)>) {
+    let (sender, receiver) = mpsc::channel();
+    (Arc::new(Spy(sender)).into(), receiver)
+}
+
+#[test]
+fn the_named_thread_lasts_as_long_as_its_handles_and_timers() {
+    let (timer, (waker, wakes)) = (
+        Timer::builder().thread_name("pacer").build().unwrap(),
+        spy(),
+    );
+    let mut sleep = Box::pin(timer.sleep(ms(200)));
+    drop(timer);
+    assert!(poll_with(&waker, &mut sleep).is_pending());
+    assert_eq!(wakes.recv().unwrap().0.as_deref(), Some("pacer"));
+    drop(waker);
+    assert_eq!(
+        wakes.recv_timeout(ms(20)),
+        Err(mpsc::RecvTimeoutError::Timeout)
+    );
+    drop(sleep);
+    assert_eq!(
+        wakes.recv_timeout(ms(20_000)),
+        Err(mpsc::RecvTimeoutError::Disconnected)
+    );
+}
+
+#[test]
+fn deadlines_within_the_slack_share_a_wake_up() {
+    let (timer, (waker, wakes)) = (Timer::builder().slack(ms(100)).build().unwrap(), spy());
+    let start = Instant::now() + ms(200);
+    let mut sleeps = [0, 40, 80].map(|delay| Box::pin(timer.sleep_until(start + ms(delay))));
+    sleeps
+        .iter_mut()
+        .for_each(|sleep| assert!(poll_with(&waker, sleep).is_pending()));
+    assert!(wakes.iter().take(3).all(|(_, when)| when >= start + ms(80)));
+}
+
+#[test]
+fn bad_settings_do_not_panic() {
+    let error = Timer::builder().thread_name("a\0b").build().unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::InvalidInput);
+    let lazy = Timer::builder().slack(Duration::MAX).build().unwrap();
+    let _waiting = armed(lazy.sleep(ms(100)));
+    block_on(lazy.sleep(Duration::ZERO));
+}
+
+#[tokio::test]
+async fn a_precise_timer_fires_while_the_worker_is_blocked() {
+    let (waker, wakes) = spy();
+    let mut sleep = Box::pin(Timer::precise().unwrap().sleep(ms(200)));
+    assert!(poll_with(&waker, &mut sleep).is_pending());
+    assert!(wakes.recv_timeout(ms(20_000)).is_ok());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_precise_timer_ignores_a_paused_clock() {
+    tokio::time::advance(HOUR).await;
+    let (timer, start) = (Timer::precise().unwrap(), std::time::Instant::now());
+    timer.sleep(ms(5)).await;
+    let mut queue = timer.delay_queue();
+    queue.insert((), ms(5));
+    queue.next_expired().await;
+    assert!(start.elapsed() >= ms(10));
+}

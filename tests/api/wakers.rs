@@ -1,0 +1,94 @@
+//! Wakers that do more than wake.
+
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Wake, Waker};
+
+use pairing_timer::{Instant, Sleep};
+
+use crate::support::*;
+
+/// Runs its closure when woken or, failing that, when dropped.
+struct Meddler(Mutex<Option<Box<dyn FnOnce() + Send>>>);
+
+fn meddler(act: impl FnOnce() + Send + 'static) -> Waker {
+    Arc::new(Meddler(Mutex::new(Some(Box::new(act))))).into()
+}
+
+impl Meddler {
+    fn act(&self) {
+        let act = self.0.lock().unwrap().take();
+        act.into_iter().for_each(|act| act());
+    }
+}
+
+impl Wake for Meddler {
+    fn wake(self: Arc<Self>) {
+        self.act();
+    }
+}
+
+impl Drop for Meddler {
+    fn drop(&mut self) {
+        self.act();
+    }
+}
+
+fn armed_with(waker: Waker, sleep: Sleep) -> Pin<Box<Sleep>> {
+    let mut sleep = Box::pin(sleep);
+    assert!(poll_with(&waker, &mut sleep).is_pending());
+    sleep
+}
+
+on_both_drivers! {
+    async fn a_waker_may_drop_and_reset_other_timers(timer) {
+        let ways: [fn(&mut Option<Pin<Box<Sleep>>>); 3] = [
+            |sleep| sleep.as_mut().unwrap().as_mut().reset(Instant::now() + ms(2)),
+            |sleep| assert!(poll_with(Waker::noop(), sleep.as_mut().unwrap()).is_pending()),
+            |sleep| *sleep = None,
+        ];
+        for fire_or_drop_the_waker in ways {
+            let task = Task::new();
+            let dropped = armed(timer.sleep(HOUR));
+            let moved = Arc::new(Mutex::new(armed_with(task.clone().into(), timer.sleep(HOUR))));
+            let (theirs, soon) = (moved.clone(), Instant::now() + ms(10));
+            let waker = meddler(move || {
+                drop(dropped);
+                theirs.lock().unwrap().as_mut().reset(soon);
+            });
+            let mut sleep = Some(armed_with(waker, timer.sleep(HOUR)));
+            fire_or_drop_the_waker(&mut sleep);
+            task.woken().await;
+        }
+        assert_eq!(timer.stats().live, 0);
+    }
+
+    async fn a_waker_may_drop_its_own_timer(timer) {
+        let (task, slot) = (Task::new(), Arc::new(Mutex::new(None)));
+        let (theirs, done) = (slot.clone(), Waker::from(task.clone()));
+        let waker = meddler(move || {
+            *theirs.lock().unwrap() = None;
+            done.wake();
+        });
+        *slot.lock().unwrap() = Some(armed_with(waker, timer.sleep(ms(200))));
+        task.woken().await;
+    }
+
+    async fn a_waker_that_panics_loses_no_other_timer(timer) {
+        let (task, deadline) = (Task::new(), Instant::now() + ms(500));
+        let waker = |n| if n % 50 == 0 { meddler(|| std::panic::resume_unwind(Box::new(()))) } else { task.clone().into() };
+        let all: Vec<_> = (0..200).map(|n| armed_with(waker(n), timer.sleep_until(deadline))).collect();
+        timer.sleep_until(deadline + ms(1)).await;
+        assert_eq!(task.wakes(), 196);
+        assert!(all.iter().all(|sleep| sleep.is_elapsed()));
+    }
+
+    async fn a_waker_whose_drop_panics_leaves_the_heap_whole(timer) {
+        let sleep = armed_with(meddler(|| panic!("boom")), timer.sleep(HOUR));
+        assert_eq!(panic_message(|| drop(sleep)), "boom");
+        let mut sleep = armed_with(meddler(|| panic!("boom")), timer.sleep(ms(500)));
+        assert_eq!(panic_message(|| poll_with(Waker::noop(), &mut sleep)), "boom");
+        sleep.await;
+        assert_eq!(timer.stats().live, 0);
+    }
+}

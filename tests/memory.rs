@@ -1,0 +1,144 @@
+//! Allocations and memory. The allocator counts every thread, so the checks run one by one.
+
+mod support;
+
+use std::alloc::System;
+use std::time::Duration;
+
+use futures::StreamExt;
+use pairing_timer::{DelayQueue, Instant, Timer};
+use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
+
+use support::*;
+
+#[global_allocator]
+static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
+
+fn allocations() -> usize {
+    let stats = ALLOCATOR.stats();
+    stats.allocations + stats.reallocations
+}
+
+fn bytes() -> isize {
+    let stats = ALLOCATOR.stats();
+    stats.bytes_allocated as isize - stats.bytes_deallocated as isize
+}
+
+fn main() {
+    for timer in [Timer::default(), Timer::precise().unwrap()] {
+        runtime(false).block_on(async {
+            a_warm_sleep_allocates_nothing(&timer).await;
+            a_queue_of_one_takes_a_kibibyte_at_most(&timer);
+            cancelled_timers_give_their_memory_back(&timer);
+            #[cfg(feature = "io")]
+            traffic_allocates_nothing(&timer).await;
+        });
+    }
+    a_queue_entry_takes_forty_bytes_at_most();
+    threads_and_runtimes_leave_nothing_behind();
+    println!("memory: ok");
+}
+
+async fn a_warm_sleep_allocates_nothing(timer: &Timer) {
+    let mut sleeps: Vec<_> = (0..5000).map(|_| armed(timer.sleep(HOUR))).collect();
+    timer.sleep(ms(2)).await;
+    let before = allocations();
+    for (n, sleep) in sleeps.iter_mut().enumerate() {
+        sleep.set(timer.sleep(HOUR + ms(n as u64)));
+        assert!(poll_with(std::task::Waker::noop(), sleep).is_pending());
+        sleep.as_mut().reset(Instant::now() + 2 * HOUR);
+        sleep.as_mut().reset(Instant::now() + HOUR / 2);
+    }
+    sleeps.clear();
+    for _ in 0..5 {
+        timer.sleep(ms(2)).await;
+    }
+    assert_eq!(allocations(), before);
+}
+
+fn a_queue_of_one_takes_a_kibibyte_at_most(timer: &Timer) {
+    let (task, before) = (Task::new(), bytes());
+    let mut queue = Box::new(timer.delay_queue());
+    queue.insert(0_u64, HOUR);
+    assert!(task.poll(&mut queue.next()).is_pending());
+    assert!(bytes() - before <= 1024, "{} bytes", bytes() - before);
+}
+
+fn a_queue_entry_takes_forty_bytes_at_most() {
+    for len in [1000, 2049, 8300, 70_000, 1_000_000] {
+        let (before, mut rng) = (bytes(), fastrand::Rng::with_seed(1));
+        let mut queue = DelayQueue::with_capacity(len);
+        (0..len).for_each(|n| _ = queue.insert(n, ms(rng.u64(..60_000))));
+        let each = (bytes() - before) as f64 / len as f64 - size_of::<usize>() as f64;
+        assert!(each <= 40.0, "{each} bytes for each of {len}");
+    }
+}
+
+fn cancelled_timers_give_their_memory_back(timer: &Timer) {
+    let wave = |len| {
+        drop(
+            (0..len)
+                .map(|n| armed(timer.sleep(YEAR + ms(n))))
+                .collect::<Vec<_>>(),
+        );
+        bytes()
+    };
+    let (before, first) = (bytes(), wave(300_000));
+    // The shard keeps its table of windows, which has a limit.
+    assert!(first - before <= 320 * 1024, "{} bytes", first - before);
+    assert_eq!(wave(1_000_000), first);
+}
+
+fn threads_and_runtimes_leave_nothing_behind() {
+    let (shared, precise) = (workers(), Timer::precise().unwrap());
+    let generation = || {
+        for _ in 0..50 {
+            let brief = || pairing_timer::sleep(Duration::from_micros(100));
+            let stranded = runtime(false).block_on(async { armed(pairing_timer::sleep(HOUR)) });
+            let short_lived = workers();
+            short_lived.block_on(short_lived.spawn(brief())).unwrap();
+            std::thread::scope(|scope| {
+                let thread = scope.spawn(|| {
+                    shared.block_on(brief());
+                    futures::executor::block_on(brief());
+                    futures::executor::block_on(precise.sleep(Duration::from_micros(100)));
+                    drop(stranded);
+                });
+                thread.join().unwrap();
+            });
+            futures::executor::block_on(
+                Timer::precise().unwrap().sleep(Duration::from_micros(100)),
+            );
+        }
+        // Timer threads end in their own time.
+        std::thread::sleep(ms(100));
+        bytes()
+    };
+    let (warm, _, later) = (generation(), generation(), generation());
+    // A leak of 32 bytes for each runtime would show.
+    assert!(later - warm < 6400, "grew by {} bytes", later - warm);
+}
+
+#[cfg(feature = "io")]
+async fn traffic_allocates_nothing(timer: &Timer) {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let mut peer = tokio::net::TcpStream::connect(listener.local_addr().unwrap())
+        .await
+        .unwrap();
+    let socket = listener.accept().await.unwrap().0;
+    let mut socket = pairing_timer::io::IdleTimeout::with_timer(socket, HOUR, timer.clone());
+    let mut echo = async || {
+        let (byte, ()) =
+            tokio::join!(biased; socket.read_u8(), async { peer.write_u8(1).await.unwrap() });
+        socket.write_u8(byte.unwrap()).await.unwrap();
+        peer.read_u8().await.unwrap();
+    };
+    echo().await;
+    let before = (allocations(), timer.stats().armed);
+    for _ in 0..100 {
+        echo().await;
+    }
+    assert_eq!((allocations(), timer.stats().armed), before);
+}

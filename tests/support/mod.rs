@@ -1,0 +1,144 @@
+//! What the test programs share.
+
+#![allow(dead_code, unused_macros, unused_imports)] // Each program uses a part.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::Duration;
+
+use tokio::runtime::{Builder, Runtime};
+use tokio::sync::Notify;
+
+pub const HOUR: Duration = Duration::from_secs(3600);
+pub const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+
+pub const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+pub fn runtime(paused: bool) -> Runtime {
+    Builder::new_current_thread()
+        .enable_all()
+        .start_paused(paused)
+        .build()
+        .unwrap()
+}
+
+pub fn is_paused() -> bool {
+    let before = tokio::time::Instant::now();
+    std::thread::sleep(ms(1));
+    before.elapsed().is_zero()
+}
+
+pub fn workers() -> Runtime {
+    Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_time()
+        .build()
+        .unwrap()
+}
+
+/// Fails a test that hangs. The limit is looked at first, so its wake-up cannot stand in for one
+/// that was lost.
+pub async fn or_hang<T>(test: impl Future<Output = T>) -> T {
+    tokio::select! {
+        biased;
+        () = tokio::time::sleep(Duration::from_secs(60)) => panic!("the test hung"),
+        output = test => output,
+    }
+}
+
+/// Runs each test on the default timer under a paused clock, and on a precise timer.
+macro_rules! on_both_drivers {
+    ($(async fn $name:ident($timer:ident) $body:block)*) => {$(
+        mod $name {
+            use super::*;
+
+            async fn test($timer: pairing_timer::Timer) $body
+
+            #[test]
+            fn on_tokio() {
+                crate::support::runtime(true).block_on(crate::support::or_hang(test(Default::default())));
+            }
+
+            #[test]
+            fn on_a_thread() {
+                let timer = pairing_timer::Timer::precise().unwrap();
+                crate::support::runtime(false).block_on(crate::support::or_hang(test(timer)));
+            }
+        }
+    )*};
+}
+pub(crate) use on_both_drivers;
+
+/// A stand-in for a task, which counts its wake-ups.
+#[derive(Default)]
+pub struct Task {
+    wakes: AtomicUsize,
+    signal: Notify,
+}
+
+impl Wake for Task {
+    fn wake(self: Arc<Self>) {
+        self.wakes.fetch_add(1, SeqCst);
+        self.signal.notify_one();
+    }
+}
+
+impl Task {
+    pub fn new() -> Arc<Self> {
+        Arc::default()
+    }
+
+    pub fn poll<F: Future + Unpin>(self: &Arc<Self>, future: &mut F) -> Poll<F::Output> {
+        poll_with(&Arc::clone(self).into(), future)
+    }
+
+    pub fn wakes(&self) -> usize {
+        self.wakes.load(SeqCst)
+    }
+
+    pub async fn woken(&self) {
+        self.signal.notified().await;
+    }
+}
+
+pub fn poll_with<F: Future + Unpin>(waker: &Waker, future: &mut F) -> Poll<F::Output> {
+    Pin::new(&mut tokio::task::coop::unconstrained(future)).poll(&mut Context::from_waker(waker))
+}
+
+/// Pins a timer and polls it once, to put it on its driver.
+pub fn armed<F: Future>(timer: F) -> Pin<Box<F>> {
+    let mut timer = Box::pin(timer);
+    assert!(poll_with(Waker::noop(), &mut timer).is_pending());
+    timer
+}
+
+/// Checks that `call` panics with a message that contains `cause`, at a line of the caller's file.
+#[track_caller]
+pub fn assert_panics_here<T>(cause: &str, call: impl FnOnce() -> T) {
+    thread_local!(static FILE: std::cell::Cell<String> = const { std::cell::Cell::new(String::new()) });
+    static HOOK: std::sync::Once = std::sync::Once::new();
+    HOOK.call_once(|| {
+        let previous = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |info| {
+            FILE.set(info.location().unwrap().file().into());
+            previous(info);
+        }));
+    });
+    let message = panic_message(call);
+    assert!(message.contains(cause), "{message}");
+    assert_eq!(FILE.take(), std::panic::Location::caller().file());
+}
+
+#[track_caller]
+pub fn panic_message<T>(call: impl FnOnce() -> T) -> String {
+    let payload = catch_unwind(AssertUnwindSafe(call))
+        .err()
+        .expect("it did not panic");
+    let fixed = payload.downcast_ref::<&str>().map(ToString::to_string);
+    fixed.unwrap_or_else(|| *payload.downcast().unwrap())
+}

@@ -1,0 +1,74 @@
+//! What the driver relies on in tokio and tokio does not promise. A failure here, with a new
+//! tokio, points at `src/driver/tokio_alarm.rs`.
+
+mod support;
+
+use tokio::runtime::Handle;
+use tokio::time::{Duration, Instant, advance, sleep, sleep_until};
+
+use support::*;
+
+#[tokio::test(start_paused = true)]
+async fn a_reset_to_where_the_wheel_has_been_elapses_and_wakes_on_the_spot() {
+    advance(ms(5)).await;
+    let (task, mut alarm) = (Task::new(), Box::pin(sleep(HOUR)));
+    assert!(task.poll(&mut alarm).is_pending());
+    alarm
+        .as_mut()
+        .reset(Instant::now() + Duration::from_nanos(1));
+    assert!(!alarm.is_elapsed());
+    alarm.as_mut().reset(Instant::now());
+    assert!(alarm.is_elapsed() && task.wakes() == 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn deadlines_round_up_to_the_runtimes_own_milliseconds() {
+    let start = Instant::now();
+    sleep_until(start + Duration::from_micros(2001)).await;
+    assert_eq!(start.elapsed(), ms(3));
+}
+
+#[test]
+fn shutdown_wakes_and_from_then_on_every_reset_elapses() {
+    let (runtime, task) = (runtime(false), Task::new());
+    let mut alarm = runtime.block_on(async { armed(sleep(HOUR)) });
+    assert!(task.poll(&mut alarm).is_pending());
+    drop(runtime);
+    assert_eq!(task.wakes(), 1);
+    alarm.as_mut().reset(Instant::now() + 100 * YEAR);
+    assert!(alarm.is_elapsed());
+}
+
+/// The shard's waker resets, polls and drops the very sleep that is waking it.
+#[test]
+fn the_driver_holds_no_lock_while_it_wakes() {
+    use std::sync::{Arc, Mutex};
+
+    struct Rearm(Mutex<std::pin::Pin<Box<tokio::time::Sleep>>>, Arc<Task>);
+    impl std::task::Wake for Rearm {
+        fn wake(self: Arc<Self>) {
+            let mut alarm = self.0.lock().unwrap();
+            *alarm = Box::pin(sleep(ms(50)));
+            assert!(self.1.poll(&mut *alarm).is_pending());
+        }
+    }
+    for runtime in [runtime(true), workers()] {
+        runtime.block_on(async {
+            let rearm = Arc::new(Rearm(Mutex::new(Box::pin(sleep(ms(200)))), Task::new()));
+            assert!(poll_with(&rearm.clone().into(), &mut *rearm.0.lock().unwrap()).is_pending());
+            rearm.1.woken().await;
+        });
+    }
+}
+
+#[test]
+fn a_runtimes_id_is_never_given_again() {
+    let ids = (0..100).map(|_| runtime(false).block_on(async { Handle::current().id() }));
+    assert_eq!(ids.collect::<std::collections::HashSet<_>>().len(), 100);
+}
+
+#[tokio::test]
+async fn a_clock_that_was_never_paused_is_the_real_one() {
+    let (before, real, after) = (Instant::now(), std::time::Instant::now(), Instant::now());
+    assert!((before..=after).contains(&real.into()));
+}
