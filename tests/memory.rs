@@ -6,6 +6,7 @@ use std::alloc::System;
 use std::time::Duration;
 
 use futures::StreamExt;
+use futures::future::lazy;
 use pairing_timer::{DelayQueue, Instant, Timer};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 
@@ -94,7 +95,7 @@ fn threads_and_runtimes_leave_nothing_behind() {
     let generation = || {
         for _ in 0..50 {
             let brief = || pairing_timer::sleep(Duration::from_micros(100));
-            let stranded = runtime(false).block_on(async { armed(pairing_timer::sleep(HOUR)) });
+            let stranded = runtime(false).block_on(lazy(|_| armed(pairing_timer::sleep(HOUR))));
             let short_lived = workers();
             short_lived.block_on(short_lived.spawn(brief())).unwrap();
             std::thread::scope(|scope| {

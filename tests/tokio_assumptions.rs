@@ -3,6 +3,7 @@
 
 mod support;
 
+use futures::future::lazy;
 use tokio::runtime::Handle;
 use tokio::time::{Duration, Instant, advance, sleep, sleep_until};
 
@@ -31,7 +32,7 @@ async fn deadlines_round_up_to_the_runtimes_own_milliseconds() {
 #[test]
 fn shutdown_wakes_and_from_then_on_every_reset_elapses() {
     let (runtime, task) = (runtime(false), Task::new());
-    let mut alarm = runtime.block_on(async { armed(sleep(HOUR)) });
+    let mut alarm = runtime.block_on(lazy(|_| armed(sleep(HOUR))));
     assert!(task.poll(&mut alarm).is_pending());
     drop(runtime);
     assert_eq!(task.wakes(), 1);

@@ -35,12 +35,11 @@ fn a_driver_reports_its_life_and_does_not_turn_while_idle() {
 
     for make in [Timer::default, || Timer::precise().unwrap()] {
         let (runtime, timer) = (runtime(false), make());
-        let far = runtime.block_on(async {
-            let far = armed(timer.sleep(HOUR));
+        let far = runtime.block_on(futures::future::lazy(|_| armed(timer.sleep(HOUR))));
+        runtime.block_on(async {
             drop(armed(timer.sleep(ms(100))));
             timer.sleep(ms(200)).await;
             tokio::time::sleep(ms(100)).await;
-            far
         });
         expect(&["pairing_timer", "driver started"]);
         expect(&["driver turned", "fired=1", "live=1"]);

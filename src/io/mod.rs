@@ -25,9 +25,9 @@ pin_project! {
     /// [suspension](Self::suspend), whichever is latest. An operation that need not wait always
     /// succeeds, so the stream can still be used after a timeout, to say goodbye for instance.
     ///
-    /// If the stream is split between two tasks,
-    /// both are woken. Traffic allocates nothing and takes no driver's lock. Wrap the socket itself,
-    /// below any TLS or buffer: bytes that move inside a flush cannot be seen from above.
+    /// If the stream is split between two tasks, both are woken. Traffic allocates nothing and takes
+    /// no driver's lock. Wrap the socket itself, below any TLS or buffer: bytes that move inside a
+    /// flush cannot be seen from above.
     ///
     /// # Panics
     ///

@@ -6,6 +6,7 @@ use std::sync::mpsc;
 use std::thread;
 
 use futures::executor::block_on;
+use futures::future::lazy;
 use pairing_timer::{DelayQueue, Instant, Sleep, Timer, interval, sleep, timeout};
 use tokio::runtime::Builder;
 
@@ -43,7 +44,7 @@ fn works_under_every_executor() {
 fn many_runtimes_on_one_thread_keep_their_own_clocks() {
     let runtimes: Vec<_> = (1..=20).map(|n| (n * HOUR, runtime(true))).collect();
     let arm = |(delay, runtime): &(_, tokio::runtime::Runtime)| {
-        runtime.block_on(async { armed(sleep(*delay)) })
+        runtime.block_on(lazy(|_| armed(sleep(*delay))))
     };
     let sleeps: Vec<_> = runtimes.iter().map(arm).collect();
     for ((delay, runtime), sleep) in runtimes.iter().zip(sleeps).rev() {
@@ -75,7 +76,7 @@ fn a_sleep_outlives_its_runtime() {
         .flat_map(|timer| places.map(|place| (timer, place)))
     {
         for first in [|| runtime(false), workers] {
-            let mut sleep = first().block_on(async { armed(timer.sleep(HOUR)) });
+            let mut sleep = first().block_on(lazy(|_| armed(timer.sleep(HOUR))));
             assert!(!sleep.is_elapsed());
             let deadline = Instant::now() + ms(10);
             sleep.as_mut().reset(deadline);
@@ -99,7 +100,7 @@ fn a_waiter_elsewhere_is_not_stranded_by_a_shutdown() {
 #[test]
 fn a_sleep_leaves_a_runtime_that_nobody_drives() {
     let idle = runtime(false);
-    let arm = || idle.block_on(async { armed(sleep(ms(200))) });
+    let arm = || idle.block_on(lazy(|_| armed(sleep(ms(200)))));
     runtime(false).block_on(or_hang(arm()));
     let (sleep, (done, finished)) = (arm(), mpsc::channel());
     thread::spawn(move || {
@@ -143,7 +144,7 @@ fn timers_work_in_thread_local_destructors() {
                 if touch_first {
                     LAST.set(None);
                 }
-                let sleep = handle.block_on(async { armed(timer.sleep(HOUR)) });
+                let sleep = handle.block_on(lazy(|_| armed(timer.sleep(HOUR))));
                 LAST.set(Some(Last(sleep, timer, done)));
             });
             thread.join().unwrap();

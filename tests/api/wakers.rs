@@ -42,7 +42,8 @@ fn armed_with(waker: Waker, sleep: Sleep) -> Pin<Box<Sleep>> {
 
 on_both_drivers! {
     async fn a_waker_may_drop_and_reset_other_timers(timer) {
-        let ways: [fn(&mut Option<Pin<Box<Sleep>>>); 3] = [
+        type Way = fn(&mut Option<Pin<Box<Sleep>>>);
+        let ways: [Way; 3] = [
             |sleep| sleep.as_mut().unwrap().as_mut().reset(Instant::now() + ms(2)),
             |sleep| assert!(poll_with(Waker::noop(), sleep.as_mut().unwrap()).is_pending()),
             |sleep| *sleep = None,
