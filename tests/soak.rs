@@ -1,0 +1,203 @@
+//! A soak test: `cargo test --release --test soak -- --seconds 600`.
+//!
+//! A million timers stay live while tasks move among workers and runtimes start and stop. Every
+//! timer has a waker of its own, so that one which fires early, twice or never is counted.
+
+mod support;
+
+use std::alloc::System;
+use std::pin::Pin;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::task::{Wake, Waker};
+use std::thread;
+
+use clap::Parser;
+use fastrand::Rng;
+use pairing_timer::{Duration, Instant, Sleep, Timer};
+use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
+
+use support::*;
+
+#[global_allocator]
+static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
+
+const TASKS: usize = 100;
+/// The longest delay. A timer that is still waiting this long after its deadline is lost.
+const SPAN: Duration = Duration::from_secs(4);
+
+static FIRED: AtomicU64 = AtomicU64::new(0);
+static EARLY: AtomicU64 = AtomicU64::new(0);
+static TWICE: AtomicU64 = AtomicU64::new(0);
+static NEVER: AtomicU64 = AtomicU64::new(0);
+static RUNTIMES: AtomicU64 = AtomicU64::new(0);
+
+#[derive(Parser)]
+struct Options {
+    #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(10..=86_400))]
+    seconds: u32,
+    #[arg(long, default_value_t = 1_000_000)]
+    timers: usize,
+}
+
+/// The times at which one arming of a timer was woken.
+#[derive(Default)]
+struct Witness(Mutex<Option<Instant>>);
+
+impl Wake for Witness {
+    fn wake(self: Arc<Self>) {
+        let again = self.0.lock().unwrap().replace(Instant::now()).is_some();
+        if again { &TWICE } else { &FIRED }.fetch_add(1, SeqCst);
+    }
+}
+
+struct Watched {
+    sleep: Pin<Box<Sleep>>,
+    witness: Arc<Witness>,
+}
+
+fn deadline(rng: &mut Rng, span: Duration) -> Instant {
+    Instant::now() + span.mul_f64(rng.f64())
+}
+
+impl Watched {
+    fn new(timer: &Timer, deadline: Instant) -> Self {
+        let mut watched = Self {
+            sleep: Box::pin(timer.sleep_until(deadline)),
+            witness: Arc::default(),
+        };
+        watched.poll();
+        watched
+    }
+
+    /// Polls with a new witness, since the old one may rightly be woken for an old deadline.
+    fn poll(&mut self) {
+        self.witness = Arc::default();
+        let waker = Waker::from(self.witness.clone());
+        if poll_with(&waker, &mut self.sleep).is_ready() {
+            *self.witness.0.lock().unwrap() = Some(Instant::now());
+        }
+    }
+
+    fn reset(&mut self, deadline: Instant) {
+        self.sleep.as_mut().reset(deadline);
+        self.poll();
+    }
+
+    /// Returns whether the timer has fired or is lost, and counts any fault.
+    fn is_over(&self) -> bool {
+        let fault = match *self.witness.0.lock().unwrap() {
+            Some(woken) if woken >= self.sleep.deadline() => return true,
+            Some(_) => &EARLY,
+            None if self.sleep.deadline().elapsed() > SPAN => &NEVER,
+            None => return false,
+        };
+        fault.fetch_add(1, SeqCst);
+        true
+    }
+}
+
+/// Goes round its timers, renewing those that have fired and meddling with some of the others.
+async fn tend(timer: Timer, count: usize, mut rng: Rng, end: Instant) {
+    let mut all: Vec<_> = (0..count)
+        .map(|_| Watched::new(&timer, deadline(&mut rng, SPAN)))
+        .collect();
+    while Instant::now() < end {
+        for chunk in all.chunks_mut(200) {
+            for watched in chunk {
+                match (watched.is_over(), rng.u8(..20)) {
+                    (true, ..10) | (_, 0) => {
+                        *watched = Watched::new(&timer, deadline(&mut rng, SPAN))
+                    }
+                    (true, _) | (_, 1) => watched.reset(deadline(&mut rng, SPAN)),
+                    (_, 2) => watched.poll(),
+                    _ => {}
+                }
+            }
+            // tokio's own timer, so that a fault in ours is counted and does not hang the test.
+            tokio::time::sleep(ms(rng.u64(..20))).await;
+        }
+    }
+    see_out(all).await;
+}
+
+async fn see_out(mut all: Vec<Watched>) {
+    while !all.is_empty() {
+        all.retain(|watched| !watched.is_over());
+        tokio::time::sleep(ms(20)).await;
+    }
+}
+
+/// Arms timers on a runtime, shuts it down under them, and sees them out on the next.
+fn come_and_go(end: Instant) {
+    let (mut rng, mut stranded) = (Rng::with_seed(0), Vec::<Watched>::new());
+    while Instant::now() < end {
+        let runtime = if rng.bool() {
+            workers()
+        } else {
+            runtime(false)
+        };
+        stranded = runtime.block_on(async {
+            stranded.iter_mut().for_each(Watched::poll);
+            see_out(stranded).await;
+            (0..200)
+                .map(|_| Watched::new(&Timer::default(), deadline(&mut rng, ms(10))))
+                .collect()
+        });
+        RUNTIMES.fetch_add(1, SeqCst);
+    }
+}
+
+fn megabytes() -> f64 {
+    let stats = ALLOCATOR.stats();
+    (stats.bytes_allocated - stats.bytes_deallocated) as f64 / 1e6
+}
+
+fn main() -> ExitCode {
+    let Options { seconds, timers } = Options::parse();
+    let (runtime, length) = (workers(), Duration::from_secs(seconds.into()));
+    let (drivers, start) = (
+        [Timer::default(), Timer::precise().unwrap()],
+        Instant::now(),
+    );
+    let task = |n: usize| {
+        tend(
+            drivers[n % 2].clone(),
+            timers / TASKS,
+            Rng::with_seed(n as u64),
+            start + length,
+        )
+    };
+    let tasks: Vec<_> = (0..TASKS).map(|n| runtime.spawn(task(n))).collect();
+    let churn = thread::spawn(move || come_and_go(start + length));
+
+    let _entered = runtime.enter();
+    let sample = |tenth: u32| {
+        thread::sleep((start + length / 10 * tenth) - Instant::now());
+        let live: u64 = drivers.iter().map(|timer| timer.stats().live).sum();
+        let (time, fired, memory) = (start.elapsed().as_secs(), FIRED.load(SeqCst), megabytes());
+        println!(
+            "{time:>4} s: {live} waiting, {fired} fired, {} runtimes, {memory:.2} MB",
+            RUNTIMES.load(SeqCst)
+        );
+        memory
+    };
+    let memory: Vec<_> = (1..10).map(sample).collect();
+    runtime
+        .block_on(futures::future::try_join_all(tasks))
+        .unwrap();
+    churn.join().unwrap();
+
+    let [early, twice, never] = [&EARLY, &TWICE, &NEVER].map(|count| count.load(SeqCst));
+    let growth = memory[8] - memory[3];
+    println!(
+        "early {early}, twice {twice}, never {never}; memory grew by {growth:.2} MB in the last half"
+    );
+    let passed = early + twice + never == 0 && growth < 1.0 && FIRED.load(SeqCst) > 0;
+    if passed {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
+}
