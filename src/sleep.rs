@@ -166,6 +166,14 @@ impl Sleep {
         }
         Poll::Ready(())
     }
+
+    /// Out of line, so that a poll that stays pending is a few inlined instructions.
+    #[inline(never)]
+    fn finish(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        // As with tokio's, "poll, see it ready, reset, return `Pending`" must lead to a wake-up.
+        self.project().entry.keep_waker(cx.waker());
+        spend_budget(cx)
+    }
 }
 
 impl Future for Sleep {
@@ -174,9 +182,7 @@ impl Future for Sleep {
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         ready!(self.as_mut().poll_elapsed(cx));
-        // As with tokio's, "poll, see it ready, reset, return `Pending`" must lead to a wake-up.
-        self.project().entry.keep_waker(cx.waker());
-        spend_budget(cx)
+        self.finish(cx)
     }
 }
 

@@ -93,6 +93,7 @@ impl Shard {
     /// # Safety
     ///
     /// As for [`Queue::insert`].
+    #[inline(always)]
     pub(super) unsafe fn insert(self: &Arc<Self>, node: &Node, deadline: Tick) -> Outcome {
         let mut inner = self.inner.lock();
         if node.state() == State::OVERDUE || inner.cover(self, deadline) {
@@ -139,6 +140,7 @@ impl Shard {
     /// # Safety
     ///
     /// As for [`Self::advance`].
+    #[inline(always)]
     pub(super) unsafe fn remove(self: &Arc<Self>, node: &Node) {
         let mut inner = self.inner.lock();
         if node.state().deadline().is_some() {

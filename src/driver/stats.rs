@@ -64,8 +64,13 @@ impl Tenancy {
     }
 
     #[inline]
+    pub(super) fn is_ours(&self) -> bool {
+        self.tenant.load(Relaxed) == this_thread()
+    }
+
+    #[inline]
     pub(super) fn count(&self) {
-        if self.tenant.load(Relaxed) == this_thread() {
+        if self.is_ours() {
             self.by_tenant
                 .store(self.by_tenant.load(Relaxed) + 1, Relaxed);
         } else {
