@@ -54,7 +54,7 @@ pub fn cases() -> Vec<Case> {
 /// that it is postponed to.
 fn plan(scene: Scene, size: usize) -> (Instant, impl Iterator<Item = (Instant, Option<Instant>)>) {
     let from =
-        Instant::now() + Duration::from_millis(100) + Duration::from_nanos(600) * size as u32;
+        Instant::now() + Duration::from_millis(100) + Duration::from_micros(3) * size as u32;
     let squeeze = if scene == Scene::FirstExpiry {
         1
     } else {
@@ -132,6 +132,8 @@ fn queue<Q: Queue>(new: fn() -> Q, scene: Scene, size: usize) -> [f64; 1] {
             later.inspect(|&later| queue.reset_at(&key, later));
         }
         queue.insert_at(1, from + WATCH);
+        assert!(Instant::now() < from, "setting up took too long");
+
         let mut longest = Duration::ZERO;
         let mut timed_poll = |cx: &mut std::task::Context<'_>| {
             let start = Instant::now();
