@@ -53,8 +53,7 @@ pub fn cases() -> Vec<Case> {
 /// The first deadline, which leaves time to set up, and for each timer its deadline and the one
 /// that it is postponed to.
 fn plan(scene: Scene, size: usize) -> (Instant, impl Iterator<Item = (Instant, Option<Instant>)>) {
-    let from =
-        Instant::now() + Duration::from_millis(100) + Duration::from_micros(3) * size as u32;
+    let from = Instant::now() + Duration::from_millis(100) + Duration::from_micros(3) * size as u32;
     let squeeze = if scene == Scene::FirstExpiry {
         1
     } else {

@@ -78,14 +78,15 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
     #[inline]
     #[track_caller]
     pub fn insert(&mut self, key: K, value: V, timeout: Duration) -> Option<V> {
-        self.add(key, value, self.engine.after(timeout))
+        let (digest, deadline) = self.digest_and_deadline(&key, timeout);
+        self.add(digest, key, value, deadline)
     }
 
     /// As [`insert`](Self::insert), for an entry that expires at `when`.
     #[inline]
     #[track_caller]
     pub fn insert_at(&mut self, key: K, value: V, when: Instant) -> Option<V> {
-        self.add(key, value, Tick::of(when))
+        self.add(self.digest(&key), key, value, Tick::of(when))
     }
 
     /// Makes an entry expire `timeout` from now. Returns false if there is no such entry.
@@ -96,8 +97,8 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let deadline = self.engine.after(timeout);
-        self.find(key)
+        let (digest, deadline) = self.digest_and_deadline(key, timeout);
+        self.find_digested(key, digest)
             .inspect(|&index| self.engine.reschedule(index, deadline))
             .is_some()
     }
@@ -137,8 +138,7 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
 
     #[inline]
     #[track_caller]
-    fn add(&mut self, key: K, value: V, deadline: Tick) -> Option<V> {
-        let digest = self.digest(&key);
+    fn add(&mut self, digest: Digest, key: K, value: V, deadline: Tick) -> Option<V> {
         if let Some(index) = self.find_digested(&key, digest) {
             let old = std::mem::replace(&mut self.engine.items.value_mut(index).value, value);
             self.engine.reschedule(index, deadline);
@@ -225,6 +225,14 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
         self.table.find(digest, |index| {
             self.engine.items.value(index).key.borrow() == key
         })
+    }
+
+    /// Reads the clock while the key's place in the table is on its way to the cache.
+    #[inline]
+    fn digest_and_deadline(&self, key: &(impl Hash + ?Sized), timeout: Duration) -> (Digest, Tick) {
+        let digest = self.digest(key);
+        self.table.prefetch(digest);
+        (digest, self.engine.after(timeout))
     }
 
     #[inline]

@@ -3,6 +3,7 @@
 //! This is linear probing. A general-purpose table keeps its tags apart from its entries, which in
 //! a large map is one more cache miss for each look-up.
 
+use crate::driver::prefetch;
 use crate::heap::slab::Index;
 
 /// Half of a key's hash. Both the table and the item keep it, so that a key is hashed once: not
@@ -29,6 +30,12 @@ impl Table {
         for (digest, index) in std::mem::replace(&mut self.0, larger).into_iter().flatten() {
             self.insert(digest, index);
         }
+    }
+
+    /// Asks for the place that a look-up will start from, so that it arrives during other work.
+    #[inline]
+    pub(super) fn prefetch(&self, digest: Digest) {
+        prefetch(self.0.as_ptr().wrapping_add(self.home(digest)));
     }
 
     #[inline]
