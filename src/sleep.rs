@@ -11,7 +11,7 @@ use tokio::runtime::Handle;
 use tokio::task::coop;
 use tokio::time::Instant;
 
-use crate::clock::{self, Tick};
+use crate::clock::{Deadline, Tick};
 use crate::driver::{Driver, Elapsed, Entry};
 
 /// Waits until `duration` has passed, counted from this call. More than 100 years count as 100.
@@ -71,24 +71,24 @@ pin_project! {
     pub struct Sleep {
         #[pin]
         entry: Entry,
-        deadline: Instant,
+        deadline: Deadline,
         driver: Driver,
     }
 }
 
 impl Sleep {
     #[inline]
-    pub(crate) fn new(driver: Driver, deadline: Instant, overdue: bool) -> Self {
+    pub(crate) fn new(driver: Driver, deadline: impl Into<Deadline>, overdue: bool) -> Self {
         Self {
             entry: Entry::new(overdue),
-            deadline,
+            deadline: deadline.into(),
             driver,
         }
     }
 
     #[inline]
     pub(crate) fn after(driver: Driver, duration: Duration) -> Self {
-        let deadline = clock::after(driver.now(), duration);
+        let deadline = Deadline::after(driver.now(), duration);
         Self::new(driver, deadline, duration.is_zero())
     }
 
@@ -100,7 +100,7 @@ impl Sleep {
     /// ```
     #[inline]
     pub fn deadline(&self) -> Instant {
-        self.deadline
+        self.deadline.instant()
     }
 
     /// Returns whether this has fired. It is false until the first poll or reset.
@@ -114,7 +114,7 @@ impl Sleep {
     /// # }
     /// ```
     pub fn is_elapsed(&self) -> bool {
-        self.entry.is_elapsed(|| self.deadline <= self.now())
+        self.entry.is_elapsed(|| self.deadline() <= self.now())
     }
 
     /// Moves the deadline, before or after firing. A task that is waiting need not poll again.
@@ -139,14 +139,14 @@ impl Sleep {
     #[inline]
     pub fn reset(self: Pin<&mut Self>, deadline: Instant) {
         let this = self.project();
-        *this.deadline = deadline;
+        *this.deadline = deadline.into();
         this.entry.reset(Tick::of(deadline), this.driver);
     }
 
     /// Starts afresh, as if newly made: on no driver, and with no waker.
     pub(crate) fn renew(self: Pin<&mut Self>, deadline: Instant, overdue: bool) {
         let mut this = self.project();
-        *this.deadline = deadline;
+        *this.deadline = deadline.into();
         this.entry.set(Entry::new(overdue));
     }
 
@@ -160,7 +160,7 @@ impl Sleep {
     #[inline]
     pub(crate) fn poll_elapsed(self: Pin<&mut Self>, cx: &Context<'_>) -> Poll<()> {
         let this = self.project();
-        let deadline = || Tick::of(*this.deadline);
+        let deadline = || this.deadline.tick();
         if ready!(this.entry.poll(cx.waker(), deadline, this.driver)) == Elapsed::AtOnce {
             return share_foreign_executor(cx);
         }
@@ -189,7 +189,7 @@ impl Future for Sleep {
 impl fmt::Debug for Sleep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Sleep")
-            .field("deadline", &self.deadline)
+            .field("deadline", &self.deadline())
             .finish_non_exhaustive()
     }
 }

@@ -14,7 +14,8 @@ use tokio::time::Instant;
 
 pub use handle::{IdleHandle, Suspension};
 
-use crate::{Sleep, Timer, clock};
+use crate::clock::Deadline;
+use crate::{Sleep, Timer};
 use handle::{Control, Side};
 
 pin_project! {
@@ -150,7 +151,7 @@ impl Watch {
 
     fn restart(&mut self) {
         self.last_byte = self.sleeps[0].now();
-        let deadline = clock::limit_after(self.last_byte, self.timeout);
+        let deadline = Deadline::limit_after(self.last_byte, self.timeout).instant();
         for sleep in &mut self.sleeps {
             // Only ever to later, which takes no lock.
             if deadline > sleep.deadline() {
@@ -162,7 +163,7 @@ impl Watch {
     fn poll_idle(&mut self, side: Side, cx: &mut Context<'_>) -> Poll<io::Error> {
         let (timeout, resumed) = ready!(self.control.poll_running(side, cx.waker()));
         self.timeout = timeout;
-        let deadline = clock::limit_after(self.last_byte.max(resumed), timeout);
+        let deadline = Deadline::limit_after(self.last_byte.max(resumed), timeout).instant();
         let sleep = &mut self.sleeps[side as usize];
         if deadline != sleep.deadline() {
             sleep.as_mut().reset(deadline);

@@ -186,3 +186,12 @@ fn zero_length_sleeps_share_a_foreign_executor() {
         assert!(ran.get());
     });
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_deadline_comes_back_exactly() {
+    let (now, odd) = (Instant::now(), Duration::new(5, 999_999_999));
+    assert_eq!(pairing_timer::sleep(odd).deadline(), now + odd);
+    for deadline in [now - odd, now + odd, now + 1000 * YEAR] {
+        assert_eq!(pairing_timer::sleep_until(deadline).deadline(), deadline);
+    }
+}
