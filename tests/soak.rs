@@ -37,7 +37,8 @@ static RUNTIMES: AtomicU64 = AtomicU64::new(0);
 struct Options {
     #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(10..=86_400))]
     seconds: u32,
-    #[arg(long, default_value_t = 1_000_000)]
+    /// At any moment about one in eight has fired, and waits to be armed again
+    #[arg(long, default_value_t = 1_200_000)]
     timers: usize,
 }
 
