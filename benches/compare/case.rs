@@ -10,7 +10,7 @@ pub struct Case {
     pub sizes: Vec<usize>,
     /// Whether `--sizes` applies.
     pub scalable: bool,
-    pub rounds: usize,
+    rounds: usize,
     pub metrics: Vec<String>,
     /// The first is the one that the others are compared with.
     pub contenders: Vec<Contender>,
@@ -71,15 +71,19 @@ impl Case {
         }
     }
 
-    /// Runs the contenders in turn, starting each round with a different one. Populations above
-    /// two million get a third of the rounds.
-    pub fn measure(&self, size: usize) -> Row {
+    /// Runs the contenders in turn, starting each round with a different one. Unless told how
+    /// many rounds to run, it gives a population of a million or more three at most.
+    pub fn measure(&self, size: usize, rounds: Option<usize>) -> Row {
         let empty = |contender: &Contender| Series {
             name: contender.name.into(),
             rounds: Vec::new(),
         };
         let mut series: Vec<_> = self.contenders.iter().map(empty).collect();
-        let rounds = self.rounds.div_ceil(if size > 2 * M { 3 } else { 1 });
+        let rounds = rounds.unwrap_or(if size < M {
+            self.rounds
+        } else {
+            self.rounds.min(3)
+        });
         for round in 0..rounds {
             for turn in 0..series.len() {
                 let who = (round + turn) % series.len();

@@ -105,7 +105,6 @@ fn cases(options: &Options) -> Vec<Case> {
             Some(only) => contender.name == only,
             None => options.peers || !contender.optional,
         });
-        case.rounds = options.rounds.map_or(case.rounds, usize::from);
         if !options.sizes.is_empty() && case.scalable {
             case.sizes.clone_from(&options.sizes);
         }
@@ -138,7 +137,7 @@ fn main() -> Result<(), Box<dyn Error>> {
             .ok_or("no such workload")?;
         return Ok(serde_json::to_writer(
             std::io::stdout(),
-            &case.measure(size.parse()?),
+            &case.measure(size.parse()?, options.rounds.map(usize::from)),
         )?);
     }
     if cases.is_empty() {
