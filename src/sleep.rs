@@ -88,7 +88,7 @@ impl Sleep {
 
     #[inline]
     pub(crate) fn after(driver: Driver, duration: Duration) -> Self {
-        let deadline = Deadline::after(driver.now(), duration);
+        let deadline = Tick::of(driver.now()).after(duration);
         Self::new(driver, deadline, duration.is_zero())
     }
 
@@ -138,9 +138,20 @@ impl Sleep {
     /// ```
     #[inline]
     pub fn reset(self: Pin<&mut Self>, deadline: Instant) {
+        self.reset_to(deadline.into());
+    }
+
+    #[inline]
+    pub(crate) fn reset_to(self: Pin<&mut Self>, deadline: Deadline) {
         let this = self.project();
-        *this.deadline = deadline.into();
-        this.entry.reset(Tick::of(deadline), this.driver);
+        *this.deadline = deadline;
+        this.entry.reset(deadline.tick(), this.driver);
+    }
+
+    /// The deadline, as a tick.
+    #[cfg(feature = "io")]
+    pub(crate) fn tick(&self) -> Tick {
+        self.deadline.tick()
     }
 
     /// Starts afresh, as if newly made: on no driver, and with no waker.

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 pub use handle::{IdleHandle, Suspension};
 
-use crate::clock::Deadline;
+use crate::clock::Tick;
 use crate::{Sleep, Timer};
 use handle::{Control, Side};
 
@@ -151,11 +151,11 @@ impl Watch {
 
     fn restart(&mut self) {
         self.last_byte = self.sleeps[0].now();
-        let deadline = Deadline::limit_after(self.last_byte, self.timeout).instant();
+        let deadline = Tick::of(self.last_byte).limit_after(self.timeout);
         for sleep in &mut self.sleeps {
             // Only ever to later, which takes no lock.
-            if deadline > sleep.deadline() {
-                sleep.as_mut().reset(deadline);
+            if deadline > sleep.tick() {
+                sleep.as_mut().reset_to(deadline.into());
             }
         }
     }
@@ -163,10 +163,10 @@ impl Watch {
     fn poll_idle(&mut self, side: Side, cx: &mut Context<'_>) -> Poll<io::Error> {
         let (timeout, resumed) = ready!(self.control.poll_running(side, cx.waker()));
         self.timeout = timeout;
-        let deadline = Deadline::limit_after(self.last_byte.max(resumed), timeout).instant();
+        let deadline = Tick::of(self.last_byte.max(resumed)).limit_after(timeout);
         let sleep = &mut self.sleeps[side as usize];
-        if deadline != sleep.deadline() {
-            sleep.as_mut().reset(deadline);
+        if deadline != sleep.tick() {
+            sleep.as_mut().reset_to(deadline.into());
         }
         ready!(sleep.as_mut().poll(cx));
         let cause = "the stream has been idle for too long";
