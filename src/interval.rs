@@ -9,7 +9,7 @@ use tokio::time::{Instant, MissedTickBehavior};
 
 use crate::clock::{self, MAX_DELAY};
 use crate::driver::Driver;
-use crate::sleep::{Sleep, spend_budget};
+use crate::sleep::Sleep;
 
 /// A tick that is taken later than this counts as missed. The figure is tokio's.
 const GRACE: Duration = Duration::from_millis(5);
@@ -88,7 +88,7 @@ impl Interval {
     }
 
     /// Polls for the next tick. Only the waker of the latest call is woken, and only if that call
-    /// returned `Pending`.
+    /// returned `Pending` or the interval has been reset since.
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() {
@@ -97,8 +97,7 @@ impl Interval {
     /// # }
     /// ```
     pub fn poll_tick(&mut self, cx: &mut Context<'_>) -> Poll<Instant> {
-        ready!(self.sleep.as_mut().poll_elapsed(cx));
-        ready!(spend_budget(cx));
+        ready!(self.sleep.as_mut().poll(cx));
         let (due, now) = (self.sleep.deadline(), self.sleep.now());
         let next = self.next_tick(due, now);
         self.sleep.as_mut().renew(next, next <= now);

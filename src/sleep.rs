@@ -1,18 +1,16 @@
 //! A future that waits for a deadline.
 
-use std::cell::Cell;
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use pin_project_lite::pin_project;
-use tokio::runtime::Handle;
-use tokio::task::coop;
 use tokio::time::Instant;
 
 use crate::clock::{Deadline, Tick};
 use crate::driver::{Driver, Elapsed, Entry};
+use crate::share::{share_foreign_executor, spend_budget};
 
 /// Waits until `duration` has passed, counted from this call. More than 100 years count as 100.
 ///
@@ -114,16 +112,14 @@ impl Sleep {
     /// # }
     /// ```
     pub fn is_elapsed(&self) -> bool {
-        self.entry.is_elapsed(|| self.deadline() <= self.now())
+        let now = || Tick::of(self.now());
+        (self.entry).is_elapsed(self.deadline.tick(), now, &self.driver)
     }
 
     /// Moves the deadline, before or after firing. A task that is waiting need not poll again.
     ///
-    /// Moving a waiting timer to later takes no lock.
-    ///
-    /// # Panics
-    ///
-    /// As polling does, if this has already finished.
+    /// Moving a waiting timer to later takes no lock. A reset may come from any thread or runtime,
+    /// and never moves the timer there: it stays where it was last polled, or its task is woken.
     ///
     /// ```
     /// use pairing_timer::{Duration, Instant, sleep};
@@ -154,11 +150,18 @@ impl Sleep {
         self.deadline.tick()
     }
 
-    /// Starts afresh, as if newly made: on no driver, and with no waker.
+    /// Gives a finished timer a new deadline, which it waits for from the next poll or reset on.
+    #[inline]
     pub(crate) fn renew(self: Pin<&mut Self>, deadline: Instant, overdue: bool) {
-        let mut this = self.project();
+        let this = self.project();
         *this.deadline = deadline.into();
-        this.entry.set(Entry::new(overdue));
+        this.entry.renew(overdue);
+    }
+
+    /// As with tokio's, "poll, see it ready, reset, return `Pending`" must lead to a wake-up.
+    #[inline]
+    pub(crate) fn keep_waker(self: Pin<&mut Self>, cx: &Context<'_>) {
+        self.project().entry.keep_waker(cx.waker());
     }
 
     /// The time on this timer's clock.
@@ -173,7 +176,7 @@ impl Sleep {
         let this = self.project();
         let deadline = || this.deadline.tick();
         if ready!(this.entry.poll(cx.waker(), deadline, this.driver)) == Elapsed::AtOnce {
-            return share_foreign_executor(cx);
+            return share_foreign_executor(cx.waker());
         }
         Poll::Ready(())
     }
@@ -181,8 +184,7 @@ impl Sleep {
     /// Out of line, so that a poll that stays pending is a few inlined instructions.
     #[inline(never)]
     fn finish(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        // As with tokio's, "poll, see it ready, reset, return `Pending`" must lead to a wake-up.
-        self.project().entry.keep_waker(cx.waker());
+        self.keep_waker(cx);
         spend_budget(cx)
     }
 }
@@ -203,21 +205,4 @@ impl fmt::Debug for Sleep {
             .field("deadline", &self.deadline())
             .finish_non_exhaustive()
     }
-}
-
-/// Spends one unit of the tokio task's budget, or yields if there is none left.
-#[inline]
-pub(crate) fn spend_budget(cx: &mut Context<'_>) -> Poll<()> {
-    coop::poll_proceed(cx).map(|budget| budget.made_progress())
-}
-
-/// Other executors have no budget, and a loop of zero-length sleeps would starve their other tasks.
-fn share_foreign_executor(cx: &Context<'_>) -> Poll<()> {
-    thread_local!(static STREAK: Cell<u8> = const { Cell::new(0) });
-    STREAK.set((STREAK.get() + 1) % 128);
-    if STREAK.get() == 0 && Handle::try_current().is_err() {
-        cx.waker().wake_by_ref();
-        return Poll::Pending;
-    }
-    Poll::Ready(())
 }

@@ -26,7 +26,7 @@ fn bytes() -> isize {
 }
 
 fn main() {
-    for timer in [Timer::default(), Timer::precise().unwrap()] {
+    for timer in timers() {
         runtime(false).block_on(async {
             a_warm_sleep_allocates_nothing(&timer).await;
             a_queue_of_one_takes_a_kibibyte_at_most(&timer);

@@ -44,7 +44,7 @@ async fn meddle(timer: Timer, seed: u64) {
 
 #[test]
 fn drops_and_resets_race_with_firing() {
-    for timer in [Timer::default(), Timer::precise().unwrap()] {
+    for timer in timers() {
         workers().block_on(or_hang(async {
             // Enough far timers on the workers' shards to open windows.
             let theirs = timer.clone();
@@ -95,7 +95,7 @@ fn timers_come_through_shutdowns() {
 /// More timers fall due together than one turn of the driver has time for.
 #[test]
 fn a_burst_is_finished_over_several_turns() {
-    for timer in [Timer::default(), Timer::precise().unwrap()] {
+    for timer in timers() {
         runtime(false).block_on(or_hang(async {
             struct Slow(Arc<Task>);
             impl std::task::Wake for Slow {

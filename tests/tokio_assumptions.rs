@@ -1,5 +1,5 @@
 //! What the driver relies on in tokio and tokio does not promise. A failure here, with a new
-//! tokio, points at `src/driver/tokio_alarm.rs`.
+//! tokio, points at `src/alarm/runtime.rs`.
 
 mod support;
 
@@ -38,6 +38,45 @@ fn shutdown_wakes_and_from_then_on_every_reset_elapses() {
     assert_eq!(task.wakes(), 1);
     alarm.as_mut().reset(Instant::now() + 100 * YEAR);
     assert!(alarm.is_elapsed());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reset_keeps_the_waker_and_two_leave_nothing_to_jump_to() {
+    let (start, task, mut alarm) = (Instant::now(), Task::new(), Box::pin(sleep(ms(10))));
+    assert!(task.poll(&mut alarm).is_pending());
+    alarm.as_mut().reset(start + 2 * HOUR);
+    alarm.as_mut().reset(start + HOUR);
+    task.woken().await;
+    assert_eq!((start.elapsed(), task.wakes()), (HOUR, 1));
+}
+
+#[test]
+fn a_closed_runtime_drops_a_task_within_spawn() {
+    for runtime in [runtime(false), workers()] {
+        let (handle, held) = (runtime.handle().clone(), Task::new());
+        drop(runtime);
+        let theirs = held.clone();
+        let _task = handle.spawn(async move { drop(theirs) });
+        assert_eq!(std::sync::Arc::strong_count(&held), 1);
+    }
+}
+
+#[test]
+fn only_the_scheduler_puts_off_the_wake_up_of_a_yield() {
+    let wakes_at_once = || {
+        let task = Task::new();
+        assert!(
+            task.poll(&mut Box::pin(tokio::task::yield_now()))
+                .is_pending()
+        );
+        task.wakes() == 1
+    };
+    for runtime in [runtime(false), workers()] {
+        let in_a_task = runtime.spawn(async move { wakes_at_once() });
+        assert!(!runtime.block_on(in_a_task).unwrap());
+        let _entered = runtime.enter();
+        assert!(wakes_at_once());
+    }
 }
 
 /// The shard's waker resets, polls and drops the very sleep that is waking it.

@@ -147,7 +147,7 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
         self.table.make_room(self.len() + 1);
         let ticket = self.engine.insert(Item { digest, key, value }, deadline);
         self.table.insert(digest, ticket.index);
-        self.engine.notify(deadline);
+        self.engine.notify_added(ticket.index, deadline);
         None
     }
 }

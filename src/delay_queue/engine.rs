@@ -6,10 +6,10 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use crate::clock::Tick;
-use crate::driver::{Driver, Entry};
+use crate::driver::{Driver, Elapsed, Entry};
 use crate::heap::slab::{Index, Slab, Ticket};
 use crate::schedule::{PackedRank, Schedule};
-use crate::sleep::spend_budget;
+use crate::share::{share_foreign_executor, spend_budget};
 
 pub(crate) struct Engine<T> {
     /// Open for access to values. Items come and go only through the methods below.
@@ -23,7 +23,7 @@ pub(crate) struct Engine<T> {
 /// How the task that polls gets woken.
 struct Consumer {
     waiting: Waiting,
-    /// The waker of the last poll that found nothing due.
+    /// The waker of the last poll.
     waker: Option<Waker>,
     /// Allocated when first needed.
     timer: Option<Pin<Box<Entry>>>,
@@ -32,8 +32,10 @@ struct Consumer {
 
 #[derive(Clone, Copy)]
 enum Waiting {
-    /// It is awake, and will poll until there is nothing due.
+    /// It has never polled, or has been woken since.
     No,
+    /// It took an item. It need not poll again, and then only a new first item concerns it.
+    ForEarlier,
     /// It found the queue empty.
     ForItems,
     /// The timer is set for this, the first deadline, and has the same waker.
@@ -76,7 +78,7 @@ impl<T> Engine<T> {
         self.items.key(index).0.deadline()
     }
 
-    /// Adds an item. The caller finishes its own records, then calls [`Self::notify`].
+    /// Adds an item. The caller finishes its own records, then calls [`Self::notify_added`].
     #[inline]
     #[track_caller]
     pub(crate) fn insert(&mut self, value: T, deadline: Tick) -> Ticket {
@@ -104,7 +106,19 @@ impl<T> Engine<T> {
         self.schedule
             .reschedule(&mut self.items.nodes(), index, deadline);
         self.due_before = self.due_before.min(deadline);
-        self.notify(old.min(deadline));
+        match deadline < old {
+            true => self.notify_added(index, deadline),
+            false => self.notify(old),
+        }
+    }
+
+    /// As [`Self::notify`], for an item that is new or has moved to earlier.
+    #[inline(always)]
+    pub(crate) fn notify_added(&mut self, index: Index, deadline: Tick) {
+        match self.consumer.waiting {
+            Waiting::ForEarlier if self.first() == Some((index, deadline)) => self.consumer.wake(),
+            _ => self.notify(deadline),
+        }
     }
 
     /// Keeps a waiting consumer up to date, after an item with this deadline came or went. It may
@@ -112,7 +126,7 @@ impl<T> Engine<T> {
     #[inline(always)]
     pub(crate) fn notify(&mut self, deadline: Tick) {
         match self.consumer.waiting {
-            Waiting::No => {}
+            Waiting::No | Waiting::ForEarlier => {}
             Waiting::Until(first) if first < deadline => {}
             _ => self.consumer.follow(self.first().map(|(_, first)| first)),
         }
@@ -127,12 +141,16 @@ impl<T> Engine<T> {
         };
         if deadline >= self.due_before {
             let slept = matches!(self.consumer.waiting, Waiting::Until(_));
-            ready!(self.consumer.poll_until(deadline, cx.waker()));
+            let elapsed = ready!(self.consumer.poll_until(deadline, cx.waker()));
             self.due_before = self.after(Duration::ZERO).max(deadline).next();
             if slept {
                 self.schedule.wake(&self.items.nodes(), self.due_before);
             }
+            if elapsed == Elapsed::AtOnce {
+                ready!(share_foreign_executor(cx.waker()));
+            }
         }
+        self.consumer.wait(Waiting::ForEarlier, cx.waker());
         spend_budget(cx).map(|()| Some(index))
     }
 
@@ -182,36 +200,44 @@ impl Consumer {
         }
     }
 
-    fn poll_until(&mut self, deadline: Tick, waker: &Waker) -> Poll<()> {
+    fn poll_until(&mut self, deadline: Tick, waker: &Waker) -> Poll<Elapsed> {
         let timer = (self.timer).get_or_insert_with(|| Box::pin(Entry::new(false)));
-        if timer
-            .as_mut()
-            .poll(waker, || deadline, &self.driver)
-            .is_pending()
-        {
-            self.wait(Waiting::Until(deadline), waker);
-            return Poll::Pending;
+        // A timer for never would join no driver, and only a wake-up could bring it forward.
+        let at = || match deadline {
+            Tick::NEVER => Tick::of(self.driver.now()).after(Duration::MAX),
+            _ => deadline,
+        };
+        match timer.as_mut().poll(waker, at, &self.driver) {
+            Poll::Ready(elapsed) if deadline != Tick::NEVER => {
+                self.stop_waiting();
+                Poll::Ready(elapsed)
+            }
+            _ => {
+                timer.as_mut().keep_waker(waker);
+                self.wait(Waiting::Until(deadline), waker);
+                Poll::Pending
+            }
         }
-        self.stop_waiting();
-        Poll::Ready(())
     }
 
     /// Moves the timer to the first deadline. If there is no timer to move or no deadline to move
     /// it to, the consumer has to look for itself.
     fn follow(&mut self, first: Option<Tick>) {
         match (self.waiting, first, &mut self.timer) {
-            (Waiting::No, ..) => {}
+            (Waiting::No | Waiting::ForEarlier, ..) => {}
             (Waiting::Until(old), Some(first), Some(timer)) => {
                 self.waiting = Waiting::Until(first);
                 if first != old {
                     timer.as_mut().reset(first, &self.driver);
                 }
             }
-            _ => {
-                self.stop_waiting();
-                self.waker.take().into_iter().for_each(Waker::wake);
-            }
+            _ => self.wake(),
         }
+    }
+
+    fn wake(&mut self) {
+        self.stop_waiting();
+        self.waker.take().into_iter().for_each(Waker::wake);
     }
 
     fn stop_waiting(&mut self) {

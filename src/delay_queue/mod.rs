@@ -207,7 +207,7 @@ impl<T> DelayQueue<T> {
     #[track_caller]
     fn add(&mut self, value: T, deadline: Tick) -> Key {
         let ticket = self.engine.insert(value, deadline);
-        self.engine.notify(deadline);
+        self.engine.notify_added(ticket.index, deadline);
         Key(ticket)
     }
 
@@ -268,7 +268,8 @@ impl<T> DelayQueue<T> {
     /// is also how the [`Stream`] ends; both can be polled again after an insert.
     ///
     /// The waker of the latest call is woken when an item falls due, when the last item is
-    /// removed, and when an empty queue gets an item.
+    /// removed, and when an empty queue gets an item. If that call gave an item, it is woken only
+    /// when an insert or a reset brings the first deadline forward.
     ///
     /// ```
     /// # use pairing_timer::{DelayQueue, Duration};

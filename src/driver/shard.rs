@@ -1,38 +1,40 @@
 //! One thread's share of a driver: a queue of nodes and an alarm, under one lock.
 
 use std::mem::ManuallyDrop;
-use std::sync::Arc;
-use std::task::Waker;
+use std::sync::{Arc, Weak};
+use std::task::{Wake, Waker};
 use std::time::Duration;
 
-use super::alarm::{Alarm, Closed, Reading};
-use super::locate::DriverId;
+use super::DriverId;
 use super::node::{Node, Queue, State};
 use super::stats::{Stats, Tenancy};
-use super::sync::{self, Lock};
 use super::wake_batch::WakeBatch;
-use crate::clock::Tick;
+use crate::alarm::{Alarm, Caller, Refusal};
+use crate::clock::{Reading, Tick};
+use crate::sync::{self, Mutex};
+use crate::trace::event;
 
 /// Moving the alarm costs as much as a tokio timer; an alarm left too early costs one idle
-/// wake-up. So a shard keeps its alarm exact until the moves since the last ring have cost about
-/// as much as that wake-up, and from then on lets it be early.
+/// wake-up. So a shard keeps its alarm exact until the moves since a timer last fired have cost
+/// about as much as that wake-up, and from then on lets it be early.
 const EXACT_MOVES: u8 = 32;
 
 /// A turn that takes longer leaves the rest for the next, so that tasks and I/O run in between.
 const LONGEST_TURN: Duration = Duration::from_millis(8);
 
 /// What became of a node that was given a deadline.
+#[derive(Clone, Copy)]
 pub(super) enum Outcome {
     Queued,
-    /// The deadline has passed. The node is `DONE`, and still has its waker.
+    /// The deadline has passed. The node is `PASSED`, and still has its waker.
     Due,
-    /// The node is not in the queue: the shard has closed, or has let go of it.
+    /// The node is not in the queue: the shard has let go of it, or cannot set its alarm.
     Refused,
 }
 
 #[repr(align(128))] // Shards of different threads share no cache line.
 pub(crate) struct Shard {
-    inner: Lock<Inner>,
+    inner: Mutex<Inner>,
     driver: DriverId,
     pub(super) tenancy: Tenancy,
 }
@@ -50,12 +52,25 @@ struct Inner {
     stats: Stats,
 }
 
+/// The waker of a shard's alarm. It is weak, as the shard owns the alarm, and timers the shard.
+struct Ring(Weak<Shard>);
+
+impl Wake for Ring {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.0.upgrade().inspect(|shard| shard.ring());
+    }
+}
+
 impl Shard {
-    pub(super) fn new(driver: DriverId, alarm: Box<dyn Alarm>) -> Arc<Self> {
-        Arc::new(Self {
-            inner: Lock::new(Inner {
+    pub(super) fn new(driver: DriverId, alarm: impl FnOnce(Waker) -> Box<dyn Alarm>) -> Arc<Self> {
+        Arc::new_cyclic(|shard| Self {
+            inner: Mutex::new(Inner {
                 queue: Queue::new(),
-                alarm,
+                alarm: alarm(Arc::new(Ring(shard.clone())).into()),
                 alarm_at: Tick::NEVER,
                 exact_moves: EXACT_MOVES,
                 paused: false,
@@ -94,22 +109,24 @@ impl Shard {
     ///
     /// As for [`Queue::insert`].
     #[inline(always)]
-    pub(super) unsafe fn insert(self: &Arc<Self>, node: &Node, deadline: Tick) -> Outcome {
+    pub(super) unsafe fn insert(&self, node: &Node, deadline: Tick, caller: Caller) -> Outcome {
         let mut inner = self.inner.lock();
-        if node.state() == State::OVERDUE || inner.cover(self, deadline) {
-            inner.stats.armed += 1;
-            inner.stats.fired += 1;
-            // SAFETY: the caller is the owner, and the node is not queued.
-            unsafe { node.set_state(State::DONE) };
-            return Outcome::Due;
-        }
-        if inner.closed {
-            return Outcome::Refused;
+        let outcome = match node.state() {
+            State::OVERDUE => Outcome::Due,
+            _ => inner.cover(deadline, caller),
+        };
+        match outcome {
+            // SAFETY: the caller's promise.
+            Outcome::Queued => unsafe { inner.queue.insert(node, deadline) },
+            Outcome::Due => {
+                inner.stats.fired += 1;
+                // SAFETY: the caller is the owner, and the node is not queued.
+                unsafe { node.set_state(State::PASSED) };
+            }
+            Outcome::Refused => return outcome,
         }
         inner.stats.armed += 1;
-        // SAFETY: the caller's promise.
-        unsafe { inner.queue.insert(node, deadline) };
-        Outcome::Queued
+        outcome
     }
 
     /// Moves a node to an earlier deadline.
@@ -117,22 +134,22 @@ impl Shard {
     /// # Safety
     ///
     /// The caller owns `node`, which is queued here if it is queued at all.
-    pub(super) unsafe fn advance(self: &Arc<Self>, node: &Node, deadline: Tick) -> Outcome {
+    pub(super) unsafe fn advance(&self, node: &Node, deadline: Tick) -> Outcome {
         let mut inner = self.inner.lock();
         if node.state().deadline().is_none() {
             return Outcome::Refused;
         }
         inner.stats.moved += 1;
-        if inner.cover(self, deadline) {
-            inner.stats.fired += 1;
-            // SAFETY: the caller owns the node, and it is still queued.
-            let filed = unsafe { inner.queue.remove(node, State::DONE) };
-            inner.follow_queue(self, filed);
-            return Outcome::Due;
-        }
+        let outcome = inner.cover(deadline, Caller::Anywhere);
         // SAFETY: the caller owns the node, and it is still queued.
-        unsafe { inner.queue.advance(node, deadline) };
-        Outcome::Queued
+        unsafe {
+            match outcome {
+                Outcome::Queued => inner.queue.advance(node, deadline),
+                Outcome::Due => inner.take_out(node, State::PASSED),
+                Outcome::Refused => inner.take_out(node, State::ADRIFT),
+            }
+        }
+        outcome
     }
 
     /// Takes a node out, unless the shard has let go of it already.
@@ -141,13 +158,11 @@ impl Shard {
     ///
     /// As for [`Self::advance`].
     #[inline(always)]
-    pub(super) unsafe fn remove(self: &Arc<Self>, node: &Node) {
+    pub(super) unsafe fn remove(&self, node: &Node) {
         let mut inner = self.inner.lock();
         if node.state().deadline().is_some() {
-            inner.stats.cancelled += 1;
             // SAFETY: the caller owns the node, and it is still queued.
-            let filed = unsafe { inner.queue.remove(node, State::ADRIFT) };
-            inner.follow_queue(self, filed);
+            unsafe { inner.take_out(node, State::ADRIFT) };
         }
     }
 
@@ -171,16 +186,16 @@ impl Shard {
     }
 
     /// Fires what is due and sets the alarm for the rest. It is harmless to ring at any time.
-    pub(super) fn ring(self: &Arc<Self>) {
+    fn ring(&self) {
         let mut batch = WakeBatch::default();
         let (mut steps, mut woken) = (0_usize, 0_usize);
         let mut inner = self.inner.lock();
-        inner.exact_moves = EXACT_MOVES;
         if inner.queue.len() == 0 {
-            return inner.move_alarm(self, Tick::NEVER);
+            _ = inner.set_alarm(Tick::NEVER, Caller::Ring);
+            return;
         }
         // One reading serves the whole turn, so that the turn ends.
-        let start = inner.read_clock();
+        let start = inner.read_clock(Caller::Ring);
         inner.queue.wake(start.now);
         let (mut horizon, mut overtime) = (Tick::MIN, false);
         loop {
@@ -189,10 +204,10 @@ impl Shard {
             if next != Tick::NEVER && next > horizon && !inner.closed {
                 horizon = inner.alarm.horizon(start, next);
             }
-            if next == Tick::NEVER || ((next > horizon || overtime) && !inner.closed) {
-                match inner.set_alarm(self, next) {
-                    Ok(()) => break,
-                    Err(Closed) => continue,
+            if next == Tick::NEVER || next > horizon || overtime {
+                // A closed shard goes on until it is empty.
+                if inner.set_alarm(next, Caller::Ring) || next == Tick::NEVER {
+                    break;
                 }
             }
             if let Some(waker) = inner.release_first() {
@@ -205,8 +220,12 @@ impl Shard {
                 batch.wake_all();
                 inner = self.inner.lock();
                 // A paused clock would move on while timers were still due.
-                overtime = !start.paused && inner.read_clock().now > start.now.after(LONGEST_TURN);
+                overtime = !start.paused
+                    && inner.read_clock(Caller::Ring).now > start.now.after(LONGEST_TURN);
             }
+        }
+        if woken > 0 {
+            inner.exact_moves = EXACT_MOVES;
         }
         let (closed, live) = (inner.closed, inner.queue.len());
         drop(inner);
@@ -231,77 +250,92 @@ impl Shard {
 }
 
 impl Inner {
-    /// Sees that the alarm rings by `deadline`, or returns true if that has passed.
+    /// Sees that the alarm rings by `deadline`, unless that has passed.
     ///
     /// If the alarm is early enough already, the clock is not read. The deadline can have passed
     /// then only if the alarm is about to ring, for timers that this one must not overtake.
     #[inline]
-    fn cover(&mut self, shard: &Arc<Shard>, deadline: Tick) -> bool {
-        deadline < self.alarm_at && self.cover_slowly(shard, deadline)
+    fn cover(&mut self, deadline: Tick, caller: Caller) -> Outcome {
+        if deadline >= self.alarm_at && !self.closed {
+            return Outcome::Queued;
+        }
+        self.cover_slowly(deadline, caller)
     }
 
     #[cold]
-    fn cover_slowly(&mut self, shard: &Arc<Shard>, deadline: Tick) -> bool {
-        let now = self.read_clock().now;
-        if now < deadline {
-            // Halving the wait bounds the moves that a run of falling deadlines can cause.
-            let exact = self.exact_moves > 0;
-            self.move_alarm(
-                shard,
-                if exact {
-                    deadline
-                } else {
-                    now.midpoint(deadline)
-                },
-            );
+    fn cover_slowly(&mut self, deadline: Tick, caller: Caller) -> Outcome {
+        if self.closed {
+            return Outcome::Refused;
         }
-        deadline <= now
+        let now = self.read_clock(caller).now;
+        if deadline <= now {
+            return Outcome::Due;
+        }
+        // Halving the wait bounds the moves that a run of falling deadlines can cause.
+        let at = match self.exact_moves {
+            0 => now.midpoint(deadline),
+            _ => deadline,
+        };
+        match self.move_alarm(at, caller) {
+            true => Outcome::Queued,
+            false => Outcome::Refused,
+        }
+    }
+
+    /// Takes a node out, as fired if the flag is `PASSED` and as cancelled otherwise.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Queue::remove`].
+    #[inline(always)]
+    unsafe fn take_out(&mut self, node: &Node, flag: State) {
+        match flag {
+            State::PASSED => self.stats.fired += 1,
+            _ => self.stats.cancelled += 1,
+        }
+        // SAFETY: the caller's promise.
+        let filed = unsafe { self.queue.remove(node, flag) };
+        if self.exact_moves > 0 && filed <= self.alarm_at && self.alarm_at != Tick::MIN {
+            self.follow_queue();
+        }
     }
 
     /// Moves the alarm off a node that has gone. A paused clock would jump to it otherwise.
-    #[inline]
-    fn follow_queue(&mut self, shard: &Arc<Shard>, gone: Tick) {
-        if self.exact_moves > 0 && gone <= self.alarm_at && self.alarm_at != Tick::MIN {
-            let next = self.queue.next_deadline();
-            if next != self.alarm_at {
-                self.read_clock();
-                self.move_alarm(shard, next);
-            }
+    #[cold]
+    fn follow_queue(&mut self) {
+        let next = self.queue.next_deadline();
+        if next != self.alarm_at {
+            self.read_clock(Caller::Anywhere);
+            self.move_alarm(next, Caller::Anywhere);
         }
     }
 
-    #[cold]
-    fn move_alarm(&mut self, shard: &Arc<Shard>, at: Tick) {
+    fn move_alarm(&mut self, at: Tick, caller: Caller) -> bool {
         if !self.paused {
             self.exact_moves = self.exact_moves.saturating_sub(1);
         }
-        if self.set_alarm(shard, at).is_err() {
-            if self.queue.len() == 0 {
-                return self.alarm.clear();
+        self.set_alarm(at, caller)
+    }
+
+    /// Returns whether the alarm took the setting.
+    fn set_alarm(&mut self, at: Tick, caller: Caller) -> bool {
+        let result = match self.closed {
+            true => Err(Refusal::Closed),
+            false => self.alarm.set(at, caller),
+        };
+        match result {
+            Ok(()) => self.alarm_at = at,
+            Err(Refusal::NeedsPoll) => {}
+            Err(Refusal::Closed) => {
+                (self.closed, self.alarm_at) = (true, Tick::MIN);
+                self.queue.shrink();
             }
-            // We met the shutdown ahead of its ring, and may have swallowed that. The other
-            // timers must not be woken from this call.
-            self.alarm.ring_elsewhere(shard);
         }
+        result.is_ok()
     }
 
-    fn set_alarm(&mut self, shard: &Arc<Shard>, at: Tick) -> Result<(), Closed> {
-        self.alarm_at = at;
-        let mut result = Ok(());
-        if at == Tick::NEVER {
-            self.alarm.clear();
-        } else {
-            result = self.alarm.set(at, shard);
-        }
-        if self.closed || result.is_err() {
-            (self.closed, self.alarm_at) = (true, Tick::MIN);
-            self.queue.shrink();
-        }
-        result
-    }
-
-    fn read_clock(&mut self) -> Reading {
-        let reading = self.alarm.read();
+    fn read_clock(&mut self, caller: Caller) -> Reading {
+        let reading = self.alarm.read(caller);
         self.paused = reading.paused;
         if reading.paused {
             self.exact_moves = EXACT_MOVES;

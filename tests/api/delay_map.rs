@@ -6,7 +6,7 @@ use pairing_timer::{DelayMap, Duration, Instant};
 
 use crate::support::*;
 
-on_both_drivers! {
+on_every_driver! {
     async fn entries_expire_in_order_with_their_latest_values(timer) {
         let (mut map, start) = (timer.delay_map(), Instant::now());
         for (key, delay) in [("replaced", 1), ("refreshed", 2), ("removed", 3), ("plain", 4)] {

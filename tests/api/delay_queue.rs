@@ -5,7 +5,41 @@ use pairing_timer::{DelayQueue, Duration, Instant};
 
 use crate::support::*;
 
-on_both_drivers! {
+on_every_driver! {
+    async fn a_consumer_that_has_taken_an_item_hears_of_whatever_comes_first(timer) {
+        type Way = fn(&mut DelayQueue<()>, &pairing_timer::delay_queue::Key);
+        let ways: [Way; 4] = [
+            |queue, _| _ = queue.insert((), ms(5)),
+            |queue, _| _ = queue.insert_at((), Instant::now()),
+            |queue, far| queue.reset(far, ms(5)),
+            |queue, far| assert!(queue.try_reset_at(far, Instant::now() - ms(5))),
+        ];
+        for bring_forward in ways {
+            let (mut queue, mut taken) = (timer.delay_queue(), 0);
+            let far = queue.insert((), HOUR);
+            queue.insert((), ms(1));
+            std::future::poll_fn(|cx| {
+                std::task::ready!(queue.poll_expired(cx));
+                taken += 1;
+                if taken == 2 {
+                    return std::task::Poll::Ready(());
+                }
+                bring_forward(&mut queue, &far);
+                std::task::Poll::Pending
+            }).await;
+        }
+    }
+
+    async fn draining_costs_no_wake_up_for_each_item(timer) {
+        let (mut queue, task, past) = (timer.delay_queue(), Task::new(), Instant::now() - ms(1000));
+        (0..1000).for_each(|n| _ = queue.insert_at(n, past));
+        for n in 0..1000 {
+            let item = task.poll(&mut std::future::poll_fn(|cx| queue.poll_expired(cx)));
+            assert_eq!(item.map(|item| item.unwrap().into_inner()), std::task::Poll::Ready(n));
+        }
+        assert_eq!(task.wakes(), 0);
+    }
+
     async fn huge_delays_wait_and_leave_near_items_alone(timer) {
         let mut queue = timer.delay_queue();
         let far = [3 * YEAR, Duration::MAX].map(|delay| queue.insert("far", delay));

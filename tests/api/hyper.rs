@@ -15,7 +15,7 @@ use crate::support::*;
 
 /// Runs a test for each timer, with a listener on loopback. Sockets need the real clock.
 fn on_loopback(test: impl AsyncFn(Timer, TcpListener, SocketAddr)) {
-    for timer in [Timer::default(), Timer::precise().unwrap()] {
+    for timer in timers() {
         runtime(false).block_on(or_hang(async {
             let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
             let (address, start) = (listener.local_addr().unwrap(), Instant::now());

@@ -4,7 +4,7 @@ use tokio::time::advance;
 
 use crate::support::*;
 
-on_both_drivers! {
+on_every_driver! {
     async fn ticks_without_drift(timer) {
         let start = Instant::now() + ms(2);
         let mut ticks = timer.interval_at(start, ms(3));

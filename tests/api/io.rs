@@ -18,13 +18,9 @@ async fn sockets() -> (TcpStream, TcpStream) {
     (client, listener.accept().await.unwrap().0)
 }
 
-fn both_timers() -> [Timer; 2] {
-    [Timer::default(), Timer::precise().unwrap()]
-}
-
 #[tokio::test]
 async fn both_halves_of_a_stalled_socket_time_out() {
-    for timer in both_timers() {
+    for timer in timers() {
         let (socket, _peer) = sockets().await;
         let (mut reader, mut writer) = split(IdleTimeout::with_timer(socket, ms(50), timer));
         let read = tokio::spawn(async move { reader.read_u8().await });
@@ -44,7 +40,7 @@ async fn both_halves_of_a_stalled_socket_time_out() {
 
 #[tokio::test]
 async fn a_long_upload_holds_off_the_wait_for_its_answer() {
-    for timer in both_timers() {
+    for timer in timers() {
         let (socket, mut server) = sockets().await;
         let (mut reader, mut writer) = split(IdleTimeout::with_timer(socket, ms(500), timer));
         let answer = tokio::spawn(async move { reader.read_u8().await });

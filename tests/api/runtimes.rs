@@ -1,6 +1,5 @@
 //! Where timers are made, polled and dropped.
 
-use std::cell::RefCell;
 use std::pin::Pin;
 use std::sync::mpsc;
 use std::thread;
@@ -71,7 +70,7 @@ fn a_runtime_without_timers_panics_as_tokio_does_unless_the_timer_is_precise() {
 fn a_sleep_outlives_its_runtime() {
     let places: [fn(Pin<Box<Sleep>>); 2] =
         [block_on, |sleep| runtime(false).block_on(or_hang(sleep))];
-    for (timer, finish) in [Timer::default(), Timer::precise().unwrap()]
+    for (timer, finish) in timers()
         .iter()
         .flat_map(|timer| places.map(|place| (timer, place)))
     {
@@ -121,34 +120,38 @@ fn a_handle_of_a_dead_runtime_does_no_harm() {
 }
 
 #[test]
-fn timers_work_in_thread_local_destructors() {
-    struct Last(Pin<Box<Sleep>>, Timer, mpsc::Sender<()>);
-    impl Drop for Last {
-        fn drop(&mut self) {
-            let (task, mut fresh) = (Task::new(), Box::pin(self.1.sleep_until(self.0.deadline())));
-            assert!(task.poll(&mut fresh).is_pending());
-            let sooner = self.0.deadline() - HOUR / 2;
-            self.0.as_mut().reset(sooner);
-            self.2.send(()).unwrap();
-        }
-    }
-    thread_local!(static LAST: RefCell<Option<Last>> = const { RefCell::new(None) });
+fn a_sleep_polled_with_the_same_waker_stays_where_it_was() {
+    let (first, second, task) = (runtime(false), runtime(false), Task::new());
+    let mut sleep = Box::pin(sleep(HOUR));
+    let mut live_after = |runtime: &tokio::runtime::Runtime, task: &std::sync::Arc<Task>| {
+        assert!(runtime.block_on(async { task.poll(&mut sleep).is_pending() }));
+        [&first, &second].map(|it| it.block_on(async { Timer::default().stats().live }))
+    };
+    assert_eq!(live_after(&first, &task), [1, 0]);
+    assert_eq!(live_after(&second, &task), [1, 0]);
+    assert_eq!(live_after(&second, &Task::new()), [0, 1]);
+}
+
+#[test]
+fn dropping_a_runtime_waits_for_a_blocking_closure_that_sleeps() {
+    let start_sleeper = |runtime: &tokio::runtime::Runtime, delay| {
+        let (handle, (started, running)) = (runtime.handle().clone(), mpsc::channel());
+        let deadline = Instant::now() + delay;
+        runtime.spawn_blocking(move || {
+            let sleep = handle.block_on(lazy(|_| armed(pairing_timer::sleep_until(deadline))));
+            started.send(()).unwrap();
+            handle.block_on(sleep);
+        });
+        running.recv().unwrap();
+        deadline
+    };
+    let runtime = workers();
+    let deadline = start_sleeper(&runtime, ms(300));
+    drop(runtime);
+    assert!(Instant::now() >= deadline);
 
     let runtime = workers();
-    for timer in [Timer::default(), Timer::precise().unwrap()] {
-        // Destructors run in the reverse order of first use, so this tries both orders.
-        for touch_first in [true, false] {
-            let (handle, timer, (done, finished)) =
-                (runtime.handle().clone(), timer.clone(), mpsc::channel());
-            let thread = thread::spawn(move || {
-                if touch_first {
-                    LAST.set(None);
-                }
-                let sleep = handle.block_on(lazy(|_| armed(timer.sleep(HOUR))));
-                LAST.set(Some(Last(sleep, timer, done)));
-            });
-            thread.join().unwrap();
-            assert!(finished.try_recv().is_ok());
-        }
-    }
+    let deadline = start_sleeper(&runtime, HOUR);
+    runtime.shutdown_timeout(ms(1));
+    assert!(Instant::now() < deadline);
 }

@@ -10,7 +10,7 @@ use tokio::time::advance;
 
 use crate::support::*;
 
-on_both_drivers! {
+on_every_driver! {
     async fn many_fire_and_none_early(timer) {
         let (start, mut rng) = (Instant::now() + ms(200), fastrand::Rng::with_seed(1));
         let wait = |deadline| {
@@ -194,4 +194,15 @@ async fn the_deadline_comes_back_exactly() {
     for deadline in [now - odd, now + odd, now + 1000 * YEAR] {
         assert_eq!(pairing_timer::sleep_until(deadline).deadline(), deadline);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_is_due_between_two_milliseconds_waits_in_tokio_but_not_here() {
+    advance(Duration::from_micros(300)).await;
+    let start = Instant::now();
+    sleep(Duration::ZERO).await;
+    pairing_timer::interval(HOUR).tick().await;
+    assert_eq!(start.elapsed(), Duration::ZERO);
+    tokio::time::sleep(Duration::ZERO).await;
+    assert_eq!(start.elapsed(), ms(1));
 }

@@ -1,11 +1,11 @@
 use std::future::{pending, ready};
 use std::pin::pin;
 
-use pairing_timer::{Duration, FutureExt, Instant, Timer, sleep, timeout, timeout_at};
+use pairing_timer::{Duration, FutureExt, Instant, sleep, timeout, timeout_at};
 
 use crate::support::*;
 
-on_both_drivers! {
+on_every_driver! {
     async fn runs_out(timer) {
         let start = Instant::now();
         let error = timer.timeout(ms(5), pending::<()>()).await.unwrap_err();
@@ -52,7 +52,7 @@ on_both_drivers! {
 
 #[test]
 fn may_be_built_outside_the_runtime() {
-    for timer in [Timer::default(), Timer::precise().unwrap()] {
+    for timer in timers() {
         let limited = timer.timeout(ms(5), pending::<()>());
         assert!(runtime(false).block_on(limited).is_err());
     }

@@ -8,7 +8,7 @@ use pairing_timer::{Duration, Instant, Timer};
 
 use crate::support::*;
 
-on_both_drivers! {
+on_every_driver! {
     async fn stats_count_each_event_once(timer) {
         let [mut moved, cancelled, _live] = [(); 3].map(|()| armed(timer.sleep(HOUR)));
         moved.as_mut().reset(Instant::now() + 2 * HOUR);

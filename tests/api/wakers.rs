@@ -40,7 +40,7 @@ fn armed_with(waker: Waker, sleep: Sleep) -> Pin<Box<Sleep>> {
     sleep
 }
 
-on_both_drivers! {
+on_every_driver! {
     async fn a_waker_may_drop_and_reset_other_timers(timer) {
         type Way = fn(&mut Option<Pin<Box<Sleep>>>);
         let ways: [Way; 3] = [

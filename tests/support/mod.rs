@@ -2,6 +2,8 @@
 
 #![allow(dead_code, unused_macros, unused_imports)] // Each program uses a part.
 
+pub mod subjects;
+
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -9,6 +11,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
+use pairing_timer::Timer;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Notify;
 
@@ -33,12 +36,18 @@ pub fn is_paused() -> bool {
     before.elapsed().is_zero()
 }
 
+/// Under `--cfg tokio_unstable`, this has tokio's alternative timer.
 pub fn workers() -> Runtime {
-    Builder::new_multi_thread()
-        .worker_threads(2)
-        .enable_time()
-        .build()
-        .unwrap()
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(2).enable_all();
+    #[cfg(tokio_unstable)]
+    builder.enable_alt_timer();
+    builder.build().unwrap()
+}
+
+/// One timer of each kind.
+pub fn timers() -> Vec<Timer> {
+    vec![Timer::default(), Timer::precise().unwrap()]
 }
 
 /// Fails a test that hangs. The limit is looked at first, so its wake-up cannot stand in for one
@@ -51,8 +60,8 @@ pub async fn or_hang<T>(test: impl Future<Output = T>) -> T {
     }
 }
 
-/// Runs each test on the default timer under a paused clock, and on a precise timer.
-macro_rules! on_both_drivers {
+/// Runs each test on the default timer, under a paused clock and on workers, and on the other kinds.
+macro_rules! on_every_driver {
     ($(async fn $name:ident($timer:ident) $body:block)*) => {$(
         mod $name {
             use super::*;
@@ -65,6 +74,12 @@ macro_rules! on_both_drivers {
             }
 
             #[test]
+            fn on_workers() {
+                let runtime = crate::support::workers();
+                runtime.block_on(runtime.spawn(crate::support::or_hang(test(Default::default())))).unwrap();
+            }
+
+            #[test]
             fn on_a_thread() {
                 let timer = pairing_timer::Timer::precise().unwrap();
                 crate::support::runtime(false).block_on(crate::support::or_hang(test(timer)));
@@ -72,7 +87,7 @@ macro_rules! on_both_drivers {
         }
     )*};
 }
-pub(crate) use on_both_drivers;
+pub(crate) use on_every_driver;
 
 /// A stand-in for a task, which counts its wake-ups.
 #[derive(Default)]

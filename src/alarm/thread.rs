@@ -1,35 +1,34 @@
-//! A thread that rings shards on the real clock.
+//! A thread that rings alarms on the real clock.
 
 use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::task::Waker;
 use std::time::Duration;
 
-use super::alarm::{Alarm, Closed, Reading};
-use super::locate::{DriverId, Shards};
-use super::shard::Shard;
-use super::sync::{self, Condvar, Mutex};
-use crate::clock::{self, Tick};
+use super::{Alarm, Caller, Refusal};
+use crate::clock::{self, Reading, Tick};
 use crate::heap::{Arena, Handle, Heap};
+use crate::sync::{self, Condvar, Mutex};
+use crate::trace::event;
 
 const LONG_WAIT: Duration = Duration::from_millis(2);
 const LAST_STRETCH: Duration = Duration::from_micros(200);
 
-static SHARED: OnceLock<Thread> = OnceLock::new();
-
-/// A driver with a thread of its own, which ends when this is dropped.
-pub(super) struct Thread {
-    pub(super) id: DriverId,
-    pub(super) shards: Shards,
+/// The thread ends when this is dropped.
+pub(crate) struct Thread {
+    id: u64,
     tower: Arc<Tower>,
 }
 
 impl Thread {
-    pub(super) fn spawn(name: &str, slack: Duration) -> io::Result<Self> {
+    pub(crate) fn spawn(name: &str, slack: Duration) -> io::Result<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         if name.contains('\0') {
             let cause = "a thread's name cannot contain a NUL byte";
             return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
         }
-        let (id, tower) = (DriverId::for_thread(), Tower::new(slack));
+        let (id, tower) = (NEXT_ID.fetch_add(1, Relaxed), Tower::new(slack));
         let theirs = Arc::clone(&tower);
         std::thread::Builder::new()
             .name(name.into())
@@ -37,32 +36,34 @@ impl Thread {
                 // Linux lets a sleeping thread be 50 µs late unless it asks otherwise.
                 #[cfg(target_os = "linux")]
                 let _ = rustix::thread::set_current_timer_slack(Some(std::num::NonZeroU64::MIN));
-                event!(DEBUG, "driver started", driver = id, slack = slack);
+                event!(DEBUG, "driver started", thread = id, slack = slack);
                 theirs.run();
-                event!(DEBUG, "driver shut down", driver = id);
+                event!(DEBUG, "driver shut down", thread = id);
             })?;
-        let shards = Shards::default();
-        Ok(Self { id, shards, tower })
+        Ok(Self { id, tower })
     }
 
-    /// The driver of timers that are polled outside any runtime, started on first use.
-    pub(super) fn shared() -> &'static Self {
+    /// The thread that serves where no runtime does, started on first use.
+    pub(crate) fn shared() -> &'static Self {
+        static SHARED: OnceLock<Thread> = OnceLock::new();
         SHARED.get_or_init(|| {
             Self::spawn("pairing-timer", Duration::ZERO).expect("cannot start the timer thread")
         })
     }
 
-    pub(super) fn shared_if_started() -> Option<&'static Self> {
-        SHARED.get()
+    /// A number that no other timer thread has had.
+    #[inline]
+    pub(crate) fn id(&self) -> u64 {
+        self.id
     }
 
-    pub(super) fn alarm(&self) -> Box<dyn Alarm> {
-        self.tower.alarm()
+    pub(crate) fn alarm(&self, ring: Waker) -> Box<dyn Alarm> {
+        self.tower.alarm(ring)
     }
 
-    /// Rings a shard of some other driver, once.
-    pub(super) fn ring_now(&self, shard: &Arc<Shard>) {
-        self.tower.book(None, Some((Tick::MIN, shard)));
+    /// Rings once, on this thread.
+    pub(super) fn ring_now(&self, ring: Waker) {
+        self.tower.book(None, Some((Tick::MIN, ring)));
     }
 }
 
@@ -72,16 +73,15 @@ impl Drop for Thread {
     }
 }
 
-/// The shards that wait to be rung, in a heap by time, so that the thread locks none to find the
-/// next.
-pub(super) struct Tower {
+/// The alarms that wait to be rung, in a heap by time.
+pub(crate) struct Tower {
     bookings: Mutex<Bookings>,
     signal: Condvar,
     slack: Duration,
 }
 
 struct Bookings {
-    arena: Arena<Tick, Arc<Shard>>,
+    arena: Arena<Tick, Waker>,
     heap: Heap,
     /// The booking that the thread sleeps for; `MIN` while it is awake.
     asleep_for: Tick,
@@ -89,7 +89,7 @@ struct Bookings {
 }
 
 impl Tower {
-    pub(super) fn new(slack: Duration) -> Arc<Self> {
+    pub(crate) fn new(slack: Duration) -> Arc<Self> {
         Arc::new(Self {
             bookings: Mutex::new(Bookings {
                 arena: Arena::new(),
@@ -102,14 +102,15 @@ impl Tower {
         })
     }
 
-    pub(super) fn alarm(self: &Arc<Self>) -> Box<dyn Alarm> {
+    pub(crate) fn alarm(self: &Arc<Self>, ring: Waker) -> Box<dyn Alarm> {
         Box::new(ThreadAlarm {
             tower: Arc::clone(self),
+            ring,
             booking: None,
         })
     }
 
-    pub(super) fn run(&self) {
+    pub(crate) fn run(&self) {
         let mut guard = self.bookings.lock();
         while !guard.stopped {
             let Bookings { arena, heap, .. } = &mut *guard;
@@ -118,7 +119,7 @@ impl Tower {
             if next.is_some_and(|next| next <= now) {
                 let due = heap.delete_min(arena);
                 drop(guard);
-                due.into_iter().for_each(|(_, shard)| shard.ring());
+                due.into_iter().for_each(|(_, ring)| ring.wake());
                 guard = self.bookings.lock();
             } else {
                 guard.asleep_for = next.unwrap_or(Tick::NEVER);
@@ -127,8 +128,6 @@ impl Tower {
                 guard.asleep_for = Tick::MIN;
             }
         }
-        // A booked shard holds this tower through its alarm.
-        (guard.arena, guard.heap) = (Arena::new(), Heap::new());
     }
 
     /// A processor that has slept long is slow to wake. So, unless there is slack to spend, a long
@@ -140,20 +139,20 @@ impl Tower {
         deadline.after(self.slack)
     }
 
-    pub(super) fn stop(&self) {
+    pub(crate) fn stop(&self) {
         self.bookings.lock().stopped = true;
         self.signal.notify_one();
     }
 
     /// Withdraws the `old` booking, unless it has been rung, and makes the `new` one.
-    fn book(&self, old: Option<Handle>, new: Option<(Tick, &Arc<Shard>)>) -> Option<Handle> {
+    fn book(&self, old: Option<Handle>, new: Option<(Tick, Waker)>) -> Option<Handle> {
         let mut guard = self.bookings.lock();
         let Bookings { arena, heap, .. } = &mut *guard;
         if let Some(old) = old {
             let _ = heap.delete(arena, old);
         }
-        let (at, shard) = new?;
-        let booking = heap.insert(arena, at, Arc::clone(shard));
+        let (at, ring) = new?;
+        let booking = heap.insert(arena, at, ring);
         if at < guard.asleep_for {
             guard.asleep_for = Tick::MIN;
             drop(guard);
@@ -165,23 +164,18 @@ impl Tower {
 
 struct ThreadAlarm {
     tower: Arc<Tower>,
+    ring: Waker,
     booking: Option<Handle>,
 }
 
 impl Alarm for ThreadAlarm {
-    fn read(&mut self) -> Reading {
-        Reading {
-            now: Tick::of(clock::real_now()),
-            paused: false,
-        }
+    fn read(&mut self, _: Caller) -> Reading {
+        Reading::of_system()
     }
 
-    fn set(&mut self, at: Tick, shard: &Arc<Shard>) -> Result<(), Closed> {
-        self.booking = self.tower.book(self.booking, Some((at, shard)));
+    fn set(&mut self, at: Tick, _: Caller) -> Result<(), Refusal> {
+        let new = (at != Tick::NEVER).then(|| (at, self.ring.clone()));
+        self.booking = self.tower.book(self.booking, new);
         Ok(())
-    }
-
-    fn clear(&mut self) {
-        self.booking = self.tower.book(self.booking, None);
     }
 }

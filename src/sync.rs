@@ -1,24 +1,20 @@
 //! The primitives that loom replaces, under one set of names.
 
 #[cfg(all(test, pairing_timer_loom))]
-pub(super) use modelled::*;
+pub(crate) use modelled::*;
 #[cfg(not(all(test, pairing_timer_loom)))]
-pub(super) use real::*;
+pub(crate) use real::*;
 
 #[cfg(not(all(test, pairing_timer_loom)))]
 mod real {
     pub use std::sync::atomic::AtomicU64;
     use std::time::Instant;
 
-    use parking_lot::lock_api;
     pub use parking_lot::{Condvar, Mutex, MutexGuard};
 
-    pub(in crate::driver) use crate::driver::lock::Lock;
-    use crate::driver::lock::RawLock;
-
     /// Unlocks, and lets a waiting thread in before this one can lock again.
-    pub(in crate::driver) fn make_way<T>(guard: lock_api::MutexGuard<'_, RawLock, T>) {
-        lock_api::MutexGuard::unlock_fair(guard);
+    pub fn make_way<T>(guard: MutexGuard<'_, T>) {
+        MutexGuard::unlock_fair(guard);
     }
 
     pub struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
@@ -60,7 +56,7 @@ mod modelled {
     pub use loom::sync::atomic::AtomicU64;
     pub use loom::sync::{Condvar, MutexGuard};
 
-    pub use {Mutex as Lock, drop as make_way};
+    pub use drop as make_way;
 
     pub struct Mutex<T>(loom::sync::Mutex<T>);
 
