@@ -17,7 +17,7 @@ const HEADER: Duration = Duration::from_millis(500);
 const REQUEST: Duration = Duration::from_millis(800);
 
 async fn serve(socket: TcpStream) -> hyper::Result<()> {
-    let socket = IdleTimeout::new(socket, IDLE);
+    let socket = IdleTimeout::for_socket(socket, IDLE);
     let idle = socket.handle();
     let service = service_fn(move |request| {
         // A client that waits for our answer is not idle.

@@ -106,9 +106,10 @@ impl Interval {
 
     fn next_tick(&self, due: Instant, now: Instant) -> Instant {
         let late = now.saturating_duration_since(due);
+        let missed = || late > GRACE || (late >= self.period && self.sleep.driver().is_punctual());
         match self.missed_tick_behavior {
-            MissedTickBehavior::Delay if late > GRACE => clock::after(now, self.period),
-            MissedTickBehavior::Skip if late > GRACE => {
+            MissedTickBehavior::Delay if missed() => clock::after(now, self.period),
+            MissedTickBehavior::Skip if missed() => {
                 // Below the period, which fits in 64 bits.
                 let phase = (late.as_nanos() % self.period.as_nanos()) as u64;
                 clock::after(now, self.period - Duration::from_nanos(phase))
@@ -157,12 +158,13 @@ impl Interval {
         self.sleep.as_mut().reset(deadline);
     }
 
-    /// Returns what is done about a tick that is taken more than 5 ms late.
+    /// Returns what is done about a missed tick.
     pub fn missed_tick_behavior(&self) -> MissedTickBehavior {
         self.missed_tick_behavior
     }
 
-    /// Sets what is done about a tick that is taken more than 5 ms late.
+    /// Sets what is done about a missed tick: one that is taken more than 5 ms late or, on a
+    /// [punctual timer](crate::Timer), a whole period late.
     ///
     /// ```
     /// use pairing_timer::{Duration, MissedTickBehavior, interval};

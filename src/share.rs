@@ -16,6 +16,17 @@ pub(crate) fn spend_budget(cx: &mut Context<'_>) -> Poll<()> {
     coop::poll_proceed(cx).map(|budget| budget.made_progress())
 }
 
+/// As [`spend_budget`], for a limit that is about to fail an operation.
+///
+/// An operation that spends the whole budget at every poll must not hold the limit off. One that
+/// had no budget to begin with has not had its look yet.
+pub(crate) fn spend_budget_to_fail(had_budget: bool, cx: &mut Context<'_>) -> Poll<()> {
+    if had_budget && !coop::has_budget_remaining() {
+        return Poll::Ready(());
+    }
+    spend_budget(cx)
+}
+
 /// For a timer that is ready without having waited. Other executors have no budget, and a loop of
 /// such timers would starve their other tasks.
 pub(crate) fn share_foreign_executor(waker: &Waker) -> Poll<()> {
@@ -30,7 +41,7 @@ pub(crate) fn share_foreign_executor(waker: &Waker) -> Poll<()> {
 
 /// Having entered a runtime does not show that. But only its scheduler puts off a yield's wake-up.
 #[cold]
-fn is_on_tokios_scheduler() -> bool {
+pub(crate) fn is_on_tokios_scheduler() -> bool {
     struct Probe;
     impl Wake for Probe {
         fn wake(self: Arc<Self>) {

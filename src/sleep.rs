@@ -145,9 +145,20 @@ impl Sleep {
     }
 
     /// The deadline, as a tick.
-    #[cfg(feature = "io")]
+    #[inline]
     pub(crate) fn tick(&self) -> Tick {
         self.deadline.tick()
+    }
+
+    #[inline]
+    pub(crate) fn driver(&self) -> &Driver {
+        &self.driver
+    }
+
+    /// Whether it was made with no time at all, and is still to be polled.
+    #[inline]
+    pub(crate) fn is_made_overdue(&self) -> bool {
+        self.entry.is_made_overdue()
     }
 
     /// Gives a finished timer a new deadline, which it waits for from the next poll or reset on.
@@ -170,20 +181,20 @@ impl Sleep {
         self.driver.now()
     }
 
-    /// Polls without regard to the task's budget.
+    /// Polls without regard to other tasks.
     #[inline]
-    pub(crate) fn poll_elapsed(self: Pin<&mut Self>, cx: &Context<'_>) -> Poll<()> {
+    pub(crate) fn poll_entry(self: Pin<&mut Self>, cx: &Context<'_>) -> Poll<Elapsed> {
         let this = self.project();
         let deadline = || this.deadline.tick();
-        if ready!(this.entry.poll(cx.waker(), deadline, this.driver)) == Elapsed::AtOnce {
-            return share_foreign_executor(cx.waker());
-        }
-        Poll::Ready(())
+        this.entry.poll(cx.waker(), deadline, this.driver)
     }
 
     /// Out of line, so that a poll that stays pending is a few inlined instructions.
     #[inline(never)]
-    fn finish(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+    fn finish(self: Pin<&mut Self>, elapsed: Elapsed, cx: &mut Context<'_>) -> Poll<()> {
+        if elapsed == Elapsed::AtOnce {
+            ready!(share_foreign_executor(cx.waker()));
+        }
         self.keep_waker(cx);
         spend_budget(cx)
     }
@@ -194,8 +205,8 @@ impl Future for Sleep {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        ready!(self.as_mut().poll_elapsed(cx));
-        self.finish(cx)
+        let elapsed = ready!(self.as_mut().poll_entry(cx));
+        self.finish(elapsed, cx)
     }
 }
 

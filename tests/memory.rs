@@ -124,11 +124,7 @@ fn threads_and_runtimes_leave_nothing_behind() {
 async fn traffic_allocates_nothing(timer: &Timer) {
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let mut peer = tokio::net::TcpStream::connect(listener.local_addr().unwrap())
-        .await
-        .unwrap();
-    let socket = listener.accept().await.unwrap().0;
+    let (socket, mut peer) = sockets().await;
     let mut socket = pairing_timer::io::IdleTimeout::with_timer(socket, HOUR, timer.clone());
     let mut echo = async || {
         let (byte, ()) =

@@ -9,6 +9,7 @@ use tokio::runtime::Handle;
 
 use super::thread::Thread;
 use super::{Caller, Refusal};
+use crate::clock::Tick;
 
 /// What this thread is doing for an alarm.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -93,7 +94,7 @@ impl Bell {
     /// Keeps the promise of [`Refusal::Closed`]: the caller may have swallowed the shutdown's ring.
     pub(super) fn ring_last(&self, caller: Caller) {
         if caller != Caller::Ring {
-            Thread::shared().ring_now(self.ring.clone());
+            Thread::shared().ring_once(Tick::MIN, self.ring.clone());
         }
     }
 }

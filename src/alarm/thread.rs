@@ -7,7 +7,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::{Alarm, Caller, Refusal};
-use crate::clock::{self, Reading, Tick};
+use crate::clock::{Reading, Tick};
 use crate::heap::{Arena, Handle, Heap};
 use crate::sync::{self, Condvar, Mutex};
 use crate::trace::event;
@@ -61,9 +61,9 @@ impl Thread {
         self.tower.alarm(ring)
     }
 
-    /// Rings once, on this thread.
-    pub(super) fn ring_now(&self, ring: Waker) {
-        self.tower.book(None, Some((Tick::MIN, ring)));
+    /// Rings once, on this thread. The waker must not panic.
+    pub(crate) fn ring_once(&self, at: Tick, ring: Waker) {
+        self.tower.book(None, Some((at, ring)));
     }
 }
 
@@ -115,7 +115,7 @@ impl Tower {
         while !guard.stopped {
             let Bookings { arena, heap, .. } = &mut *guard;
             let next = heap.find_min(arena).map(|(at, _)| *at);
-            let now = Tick::of(clock::real_now());
+            let now = Tick::now();
             if next.is_some_and(|next| next <= now) {
                 let due = heap.delete_min(arena);
                 drop(guard);

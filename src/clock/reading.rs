@@ -18,15 +18,15 @@ pub(crate) struct Reading {
 impl Reading {
     #[inline]
     pub(crate) fn of_system() -> Self {
-        let now = Tick::of(real_now());
+        let now = Tick::now();
         Self { now, paused: false }
     }
 
     /// Reads the current runtime's clock. One that was never paused is the real one, so it lies
     /// between two real readings. The second is skipped if the first is near enough.
     pub(crate) fn of_tokio() -> Self {
-        let (before, now) = (Tick::of(real_now()), Tick::of(Instant::now()));
-        let ahead = || now > before.after(Duration::from_nanos(200)) && now > Tick::of(real_now());
+        let (before, now) = (Tick::now(), Tick::of(tokio_now()));
+        let ahead = || now > before.after(Duration::from_nanos(200)) && now > Tick::now();
         let paused = now < before || ahead();
         Self { now, paused }
     }
@@ -35,12 +35,22 @@ impl Reading {
     pub(crate) fn renewed(self) -> Self {
         match self.paused {
             true => Self {
-                now: Tick::of(Instant::now()),
+                now: Tick::of(tokio_now()),
                 paused: true,
             },
             false => Self::of_tokio(),
         }
     }
+}
+
+/// When, on the real clock, tokio's passed `tick`. None while tokio's stands still.
+pub(crate) fn real_time_of(tick: Tick) -> Option<Tick> {
+    let Reading { now, paused } = Reading::of_tokio();
+    if !paused {
+        return Some(tick.min(now));
+    }
+    let real = Tick::now();
+    (Tick::of(tokio_now()) > now).then(|| real.minus(now.since(tick)))
 }
 
 thread_local! {

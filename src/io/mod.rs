@@ -1,38 +1,39 @@
 //! An idle timeout for streams. Needs the `io` feature.
 
 mod handle;
+mod watch;
 
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, SeekFrom};
 use std::pin::Pin;
-use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use pin_project_lite::pin_project;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::Instant;
+use tokio::io::{AsyncBufRead, AsyncRead, AsyncSeek, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
 
 pub use handle::{IdleHandle, Suspension};
 
-use crate::clock::Tick;
-use crate::{Sleep, Timer};
-use handle::{Control, Side};
+use crate::timer::Timer;
+use watch::{Operation, Watch};
 
 pin_project! {
     /// Fails a stream's waiting reads and writes with [`TimedOut`](io::ErrorKind::TimedOut) once no
     /// byte has moved, in either direction, for a set time.
     ///
-    /// The time counts from the wrapper's creation, the last byte or the end of the last
-    /// [suspension](Self::suspend), whichever is latest. An operation that need not wait always
-    /// succeeds, so the stream can still be used after a timeout, to say goodbye for instance.
+    /// The time counts from the wrapper's creation, the last byte, the last idle timeout or the end
+    /// of the last [suspension](Self::suspend), whichever is latest. An operation that need not wait
+    /// always succeeds, and what has already arrived wins, as with a [`Timeout`](crate::Timeout).
+    /// [Reads](Self::set_read_timeout) and [writes](Self::set_write_timeout) can have limits of their
+    /// own. Seeks are passed on, and have none.
     ///
-    /// If the stream is split between two tasks, both are woken. Traffic allocates nothing and takes
-    /// no driver's lock. Wrap the socket itself, below any TLS or buffer: bytes that move inside a
-    /// flush cannot be seen from above.
+    /// If the stream is split between two tasks, both hear of each timeout. Traffic allocates nothing
+    /// and takes no driver's lock. Wrap the socket itself, below any TLS or buffer: bytes that move
+    /// inside a flush cannot be seen from above. For TCP, use [`for_socket`](Self::for_socket).
     ///
     /// # Panics
     ///
-    /// Waiting panics where a [`Sleep`] would.
+    /// Waiting panics where a [`Sleep`](crate::Sleep) would.
     ///
     /// # Cancel safety
     ///
@@ -58,6 +59,30 @@ pin_project! {
     }
 }
 
+impl IdleTimeout<TcpStream> {
+    /// As [`new`](Self::new), and a peer that reads slowly but steadily does not count as idle.
+    ///
+    /// Linux calls a socket writable only when much of its send buffer is free, which can take a slow
+    /// reader minutes. So this sets `TCP_NOTSENT_LOWAT` to 16 KiB, and the socket keeps that setting.
+    /// The peer's reading shows each time its system reopens the TCP window, which may take some
+    /// hundreds of KiB. On other systems, or if the option is refused, this is `new`.
+    ///
+    /// ```
+    /// use pairing_timer::{Duration, io::IdleTimeout};
+    /// use tokio::net::{TcpListener, TcpStream};
+    ///
+    /// async fn accept(listener: &TcpListener) -> std::io::Result<IdleTimeout<TcpStream>> {
+    ///     let (socket, _) = listener.accept().await?;
+    ///     Ok(IdleTimeout::for_socket(socket, Duration::from_secs(30)))
+    /// }
+    /// ```
+    pub fn for_socket(socket: TcpStream, timeout: Duration) -> Self {
+        #[cfg(target_os = "linux")]
+        let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(16 * 1024);
+        Self::new(socket, timeout)
+    }
+}
+
 impl<S> IdleTimeout<S> {
     /// Wraps `stream`. A `timeout` of more than 100 years means no limit.
     pub fn new(stream: S, timeout: Duration) -> Self {
@@ -73,13 +98,7 @@ impl<S> IdleTimeout<S> {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn with_timer(stream: S, timeout: Duration, timer: Timer) -> Self {
-        let now = timer.0.now();
-        let watch = Watch {
-            sleeps: [(); 2].map(|()| Box::pin(timer.sleep_until(now))),
-            last_byte: now,
-            timeout,
-            control: Control::new(timeout, timer, now),
-        };
+        let watch = Watch::new(timeout, timer);
         Self { stream, watch }
     }
 
@@ -99,6 +118,16 @@ impl<S> IdleTimeout<S> {
         self.handle().set_timeout(timeout);
     }
 
+    /// See [`IdleHandle::set_read_timeout`].
+    pub fn set_read_timeout(&self, timeout: Option<Duration>) {
+        self.handle().set_read_timeout(timeout);
+    }
+
+    /// See [`IdleHandle::set_write_timeout`].
+    pub fn set_write_timeout(&self, timeout: Option<Duration>) {
+        self.handle().set_write_timeout(timeout);
+    }
+
     /// See [`IdleHandle::suspend`].
     pub fn suspend(&self) -> Suspension {
         self.handle().suspend()
@@ -114,63 +143,21 @@ impl<S> IdleTimeout<S> {
         &mut self.stream
     }
 
+    /// As [`get_mut`](Self::get_mut), for a stream that is pinned.
+    ///
+    /// ```
+    /// # use pairing_timer::{Duration, io::IdleTimeout};
+    /// # use std::pin::{Pin, pin};
+    /// let stream = pin!(IdleTimeout::new(tokio::io::empty(), Duration::MAX));
+    /// let inner: Pin<&mut tokio::io::Empty> = stream.get_pin_mut();
+    /// ```
+    pub fn get_pin_mut(self: Pin<&mut Self>) -> Pin<&mut S> {
+        self.project().stream
+    }
+
     /// Drops the timeout and returns the inner stream.
     pub fn into_inner(self) -> S {
         self.stream
-    }
-}
-
-/// The part that does not depend on the stream's type.
-#[derive(Debug)]
-struct Watch {
-    /// One for each [`Side`], since each may have a task of its own.
-    sleeps: [Pin<Box<Sleep>>; 2],
-    last_byte: Instant,
-    /// The timeout when last looked at. A change wakes the sides, which look again.
-    timeout: Duration,
-    control: Arc<Control>,
-}
-
-impl Watch {
-    /// Passes on the result of an operation, or fails it if it has to wait and the time is up.
-    fn check<T>(
-        &mut self,
-        side: Side,
-        cx: &mut Context<'_>,
-        poll: Poll<io::Result<T>>,
-        moved_bytes: bool,
-    ) -> Poll<io::Result<T>> {
-        if moved_bytes {
-            self.restart();
-        }
-        match poll {
-            Poll::Pending => self.poll_idle(side, cx).map(Err),
-            ready => ready,
-        }
-    }
-
-    fn restart(&mut self) {
-        self.last_byte = self.sleeps[0].now();
-        let deadline = Tick::of(self.last_byte).limit_after(self.timeout);
-        for sleep in &mut self.sleeps {
-            // Only ever to later, which takes no lock.
-            if deadline > sleep.tick() {
-                sleep.as_mut().reset_to(deadline.into());
-            }
-        }
-    }
-
-    fn poll_idle(&mut self, side: Side, cx: &mut Context<'_>) -> Poll<io::Error> {
-        let (timeout, resumed) = ready!(self.control.poll_running(side, cx.waker()));
-        self.timeout = timeout;
-        let deadline = Tick::of(self.last_byte.max(resumed)).limit_after(timeout);
-        let sleep = &mut self.sleeps[side as usize];
-        if deadline != sleep.tick() {
-            sleep.as_mut().reset_to(deadline.into());
-        }
-        ready!(sleep.as_mut().poll(cx));
-        let cause = "the stream has been idle for too long";
-        Poll::Ready(io::Error::new(io::ErrorKind::TimedOut, cause))
     }
 }
 
@@ -181,10 +168,37 @@ impl<S: AsyncRead> AsyncRead for IdleTimeout<S> {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let (this, before) = (self.project(), buf.filled().len());
-        let poll = this.stream.poll_read(cx, buf);
-        this.watch
-            .check(Side::Read, cx, poll, buf.filled().len() > before)
+        this.watch.poll(Operation::Read, cx, |cx| {
+            let poll = this.stream.poll_read(cx, buf);
+            (poll, buf.filled().len() > before)
+        })
     }
+}
+
+/// Bytes count when they end a wait, and when they are consumed. Looking at them again does not.
+impl<S: AsyncBufRead> AsyncBufRead for IdleTimeout<S> {
+    fn poll_fill_buf(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<&[u8]>> {
+        let this = self.project();
+        let waited = this.watch.is_reading();
+        this.watch.poll(Operation::Read, cx, |cx| {
+            let poll = this.stream.poll_fill_buf(cx);
+            let arrived = waited && matches!(poll, Poll::Ready(Ok([_, ..])));
+            (poll, arrived)
+        })
+    }
+
+    fn consume(self: Pin<&mut Self>, amount: usize) {
+        let this = self.project();
+        this.stream.consume(amount);
+        if amount > 0 {
+            this.watch.restart();
+        }
+    }
+}
+
+fn written(poll: Poll<io::Result<usize>>) -> (Poll<io::Result<usize>>, bool) {
+    let moved_bytes = matches!(poll, Poll::Ready(Ok(1..)));
+    (poll, moved_bytes)
 }
 
 impl<S: AsyncWrite> AsyncWrite for IdleTimeout<S> {
@@ -194,9 +208,8 @@ impl<S: AsyncWrite> AsyncWrite for IdleTimeout<S> {
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
         let this = self.project();
-        let poll = this.stream.poll_write(cx, buf);
-        let moved_bytes = matches!(poll, Poll::Ready(Ok(1..)));
-        this.watch.check(Side::Write, cx, poll, moved_bytes)
+        let write = |cx: &mut Context<'_>| written(this.stream.poll_write(cx, buf));
+        this.watch.poll(Operation::Write, cx, write)
     }
 
     fn poll_write_vectored(
@@ -205,25 +218,33 @@ impl<S: AsyncWrite> AsyncWrite for IdleTimeout<S> {
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let this = self.project();
-        let poll = this.stream.poll_write_vectored(cx, bufs);
-        let moved_bytes = matches!(poll, Poll::Ready(Ok(1..)));
-        this.watch.check(Side::Write, cx, poll, moved_bytes)
+        let write = |cx: &mut Context<'_>| written(this.stream.poll_write_vectored(cx, bufs));
+        this.watch.poll(Operation::Write, cx, write)
     }
 
     fn is_write_vectored(&self) -> bool {
         self.stream.is_write_vectored()
     }
 
-    // A finished flush is not progress: servers flush at every poll, with nothing to send.
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = self.project();
-        let poll = this.stream.poll_flush(cx);
-        this.watch.check(Side::Write, cx, poll, false)
+        let flush = |cx: &mut Context<'_>| (this.stream.poll_flush(cx), false);
+        this.watch.poll(Operation::Flush, cx, flush)
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = self.project();
-        let poll = this.stream.poll_shutdown(cx);
-        this.watch.check(Side::Write, cx, poll, false)
+        let shut_down = |cx: &mut Context<'_>| (this.stream.poll_shutdown(cx), false);
+        this.watch.poll(Operation::Flush, cx, shut_down)
+    }
+}
+
+impl<S: AsyncSeek> AsyncSeek for IdleTimeout<S> {
+    fn start_seek(self: Pin<&mut Self>, position: SeekFrom) -> io::Result<()> {
+        self.project().stream.start_seek(position)
+    }
+
+    fn poll_complete(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<u64>> {
+        self.project().stream.poll_complete(cx)
     }
 }

@@ -68,3 +68,32 @@ fn a_zero_period_panics_at_the_callers_line() {
     assert_panics_here("`period` must be non-zero", || timer.interval(zero));
     assert_panics_here("`period` must be non-zero", || timer.interval_at(now, zero));
 }
+
+#[tokio::test]
+async fn a_fast_punctual_interval_gives_one_stale_tick() {
+    for (timer, behavior) in
+        (timers().into_iter().skip(1)).flat_map(|it| [(it.clone(), Skip), (it, Delay)])
+    {
+        let now = Instant::now();
+        let mut ticks = timer.interval_at(now - ms(3), Duration::from_micros(200));
+        ticks.set_missed_tick_behavior(behavior);
+        assert!(ticks.tick().await < now && ticks.tick().await > now);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fast_default_interval_keeps_tokios_grace() {
+    let (start, period) = (Instant::now() - ms(3), Duration::from_micros(200));
+    let (mut ours, mut theirs) = (
+        interval_at(start, period),
+        tokio::time::interval_at(start, period),
+    );
+    ours.set_missed_tick_behavior(Skip);
+    theirs.set_missed_tick_behavior(Skip);
+    for n in 0..10 {
+        assert_eq!(
+            [ours.tick().await, theirs.tick().await],
+            [start + n * period; 2]
+        );
+    }
+}

@@ -2,6 +2,7 @@
 
 mod delay_map;
 mod delay_queue;
+mod grace;
 mod heap;
 #[cfg(feature = "hyper")]
 mod hyper;

@@ -12,6 +12,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
 use pairing_timer::Timer;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Notify;
 
@@ -48,6 +49,13 @@ pub fn workers() -> Runtime {
 /// One timer of each kind.
 pub fn timers() -> Vec<Timer> {
     vec![Timer::default(), Timer::precise().unwrap()]
+}
+
+/// The two ends of a connection on loopback.
+pub async fn sockets() -> (TcpStream, TcpStream) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let client = TcpStream::connect(listener.local_addr().unwrap());
+    (client.await.unwrap(), listener.accept().await.unwrap().0)
 }
 
 /// Fails a test that hangs. The limit is looked at first, so its wake-up cannot stand in for one

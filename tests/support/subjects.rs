@@ -111,24 +111,32 @@ mod idle {
     struct Idle {
         stream: IdleTimeout<DuplexStream>,
         _peer: DuplexStream,
+        timer: Timer,
         /// No later than the stream's time began.
         since: Instant,
     }
 
+    fn now(timer: &Timer) -> Instant {
+        timer.sleep(HOUR).deadline() - HOUR
+    }
+
     pub fn make(timer: &Timer, at: Instant) -> Box<dyn Subject> {
-        let ((stream, _peer), since) = (duplex(1), timer.sleep(HOUR).deadline() - HOUR);
+        let ((stream, _peer), since) = (duplex(1), now(timer));
         let stream = IdleTimeout::with_timer(stream, at - since, timer.clone());
         Box::new(Idle {
             stream,
             _peer,
+            timer: timer.clone(),
             since,
         })
     }
 
     impl Subject for Idle {
         fn poll_due(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+            let before = now(&self.timer);
             let read = Pin::new(&mut self.stream).poll_read(cx, &mut ReadBuf::new(&mut [0]));
-            read.map(|read| drop(read.unwrap_err()))
+            // The next idle time starts within that poll.
+            read.map(|read| self.since = read.map_or(before, |()| panic!("nothing was sent")))
         }
 
         fn move_to(&mut self, deadline: Instant) {

@@ -6,20 +6,20 @@ use std::task::Waker;
 use smallvec::SmallVec;
 
 #[derive(Default)]
-pub(super) struct WakeBatch(SmallVec<[Waker; WakeBatch::CAPACITY]>);
+pub(crate) struct WakeBatch(SmallVec<[Waker; WakeBatch::CAPACITY]>);
 
 impl WakeBatch {
     /// How many fit without an allocation.
-    pub(super) const CAPACITY: usize = 64;
+    pub(crate) const CAPACITY: usize = 64;
 
     #[inline]
-    pub(super) fn push(&mut self, waker: Waker) {
+    pub(crate) fn push(&mut self, waker: Waker) {
         self.0.push(waker);
     }
 
     /// A waker that panics has been reported by the panic hook. Unwinding any further would lose
     /// the other timers and take down the thread that drives them.
-    pub(super) fn wake_all(&mut self) {
+    pub(crate) fn wake_all(&mut self) {
         for waker in self.0.drain(..) {
             let mut result = catch_unwind(AssertUnwindSafe(|| waker.wake()));
             while let Err(payload) = result {
