@@ -14,8 +14,8 @@ async fn main() -> io::Result<()> {
     println!("gaps between {PACKETS} packets, which should all be {PERIOD:?}");
     let mut ticks = tokio::time::interval(PERIOD);
     pace("tokio", async || ticks.tick().await).await?;
-    let mut ticks = Timer::precise()?.interval(PERIOD);
-    pace("precise", async || ticks.tick().await).await
+    let mut ticks = Timer::reactor().interval(PERIOD);
+    pace("reactor", async || ticks.tick().await).await
 }
 
 async fn pace(name: &str, mut tick: impl AsyncFnMut() -> Instant) -> io::Result<()> {

@@ -98,8 +98,16 @@ fn threads_and_runtimes_leave_nothing_behind() {
             let stranded = runtime(false).block_on(lazy(|_| armed(pairing_timer::sleep(HOUR))));
             let short_lived = workers();
             short_lived.block_on(short_lived.spawn(brief())).unwrap();
+            #[cfg(feature = "reactor")]
+            let _outlive_their_runtimes = [runtime(false), workers()].map(|runtime| {
+                let brief = Timer::reactor().sleep(Duration::from_micros(100));
+                runtime.block_on(runtime.spawn(brief)).unwrap();
+                runtime.block_on(lazy(|_| armed(Timer::reactor().sleep(HOUR))))
+            });
             std::thread::scope(|scope| {
                 let thread = scope.spawn(|| {
+                    #[cfg(feature = "reactor")]
+                    shared.block_on(Timer::reactor().sleep(Duration::from_micros(100)));
                     shared.block_on(brief());
                     futures::executor::block_on(brief());
                     futures::executor::block_on(precise.sleep(Duration::from_micros(100)));
@@ -113,9 +121,10 @@ fn threads_and_runtimes_leave_nothing_behind() {
         }
         // Timer threads end in their own time.
         std::thread::sleep(ms(100));
-        bytes()
+        (bytes(), descriptors())
     };
-    let (warm, _, later) = (generation(), generation(), generation());
+    let ((warm, open), _, (later, still_open)) = (generation(), generation(), generation());
+    assert_eq!(open, still_open);
     // A leak of 32 bytes for each runtime would show.
     assert!(later - warm < 6400, "grew by {} bytes", later - warm);
 }

@@ -133,6 +133,7 @@ async fn see_out(mut all: Vec<Watched>) {
 /// Arms timers on a runtime, shuts it down under them, and sees them out on the next.
 fn come_and_go(end: Instant) {
     let (mut rng, mut stranded) = (Rng::with_seed(0), Vec::<Watched>::new());
+    let drivers = timers();
     while Instant::now() < end {
         let runtime = if rng.bool() {
             workers()
@@ -142,8 +143,8 @@ fn come_and_go(end: Instant) {
         stranded = runtime.block_on(async {
             stranded.iter_mut().for_each(Watched::poll);
             see_out(stranded).await;
-            (0..200)
-                .map(|_| Watched::new(&Timer::default(), deadline(&mut rng, ms(10))))
+            (drivers.iter().cycle().take(200))
+                .map(|timer| Watched::new(timer, deadline(&mut rng, ms(10))))
                 .collect()
         });
         RUNTIMES.fetch_add(1, SeqCst);
@@ -158,13 +159,10 @@ fn megabytes() -> f64 {
 fn main() -> ExitCode {
     let Options { seconds, timers } = Options::parse();
     let (runtime, length) = (workers(), Duration::from_secs(seconds.into()));
-    let (drivers, start) = (
-        [Timer::default(), Timer::precise().unwrap()],
-        Instant::now(),
-    );
+    let (drivers, start) = (support::timers(), Instant::now());
     let task = |n: usize| {
         tend(
-            drivers[n % 2].clone(),
+            drivers[n % drivers.len()].clone(),
             timers / TASKS,
             Rng::with_seed(n as u64),
             start + length,
@@ -178,13 +176,14 @@ fn main() -> ExitCode {
         thread::sleep((start + length / 10 * tenth) - Instant::now());
         let live: u64 = drivers.iter().map(|timer| timer.stats().live).sum();
         let (time, fired, memory) = (start.elapsed().as_secs(), FIRED.load(SeqCst), megabytes());
+        let open = descriptors();
         println!(
-            "{time:>4} s: {live} waiting, {fired} fired, {} runtimes, {memory:.2} MB",
+            "{time:>4} s: {live} waiting, {fired} fired, {} runtimes, {memory:.2} MB, {open} descriptors",
             RUNTIMES.load(SeqCst)
         );
-        memory
+        (memory, open)
     };
-    let memory: Vec<_> = (1..10).map(sample).collect();
+    let (memory, open): (Vec<_>, Vec<_>) = (1..10).map(sample).collect();
     runtime
         .block_on(futures::future::try_join_all(tasks))
         .unwrap();
@@ -195,7 +194,9 @@ fn main() -> ExitCode {
     println!(
         "early {early}, twice {twice}, never {never}; memory grew by {growth:.2} MB in the last half"
     );
-    let passed = early + twice + never == 0 && growth < 1.0 && FIRED.load(SeqCst) > 0;
+    // The runtime that comes and goes has a few of its own.
+    let leaks = growth >= 1.0 || open[8] > open[3] + 10;
+    let passed = early + twice + never == 0 && !leaks && FIRED.load(SeqCst) > 0;
     if passed {
         ExitCode::SUCCESS
     } else {

@@ -68,7 +68,7 @@ fn drops_and_resets_race_with_firing() {
 
 #[test]
 fn timers_come_through_shutdowns() {
-    for seed in 0..40 {
+    for (seed, timer) in (0..60).zip(timers().into_iter().cycle()) {
         let (runtime, stop) = (workers(), Arc::new(AtomicBool::new(false)));
         let (handle, stopped) = (runtime.handle().clone(), stop.clone());
         let (done, finished) = std::sync::mpsc::channel();
@@ -78,14 +78,14 @@ fn timers_come_through_shutdowns() {
                 let deadlines = [(); 8].map(|()| soon(&mut rng));
                 futures::executor::block_on(futures::future::join_all(deadlines.map(
                     async |deadline| {
-                        pairing_timer::sleep_until(deadline).await;
+                        timer.sleep_until(deadline).await;
                         assert!(Instant::now() >= deadline, "early");
                     },
                 )));
             }
             done.send(()).unwrap();
         });
-        thread::sleep(Duration::from_micros(100 * seed));
+        thread::sleep(Duration::from_micros(70 * seed));
         drop(runtime);
         stop.store(true, Relaxed);
         finished.recv_timeout(ms(60_000)).expect("a timer was lost");

@@ -112,3 +112,40 @@ async fn a_clock_that_was_never_paused_is_the_real_one() {
     let (before, real, after) = (Instant::now(), std::time::Instant::now(), Instant::now());
     assert!((before..=after).contains(&real.into()));
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_timerfd_that_is_never_read_wakes_once_for_each_setting_and_at_shutdown() {
+    use rustix::time::*;
+    use tokio::io::{Interest, unix::AsyncFd};
+
+    for runtime in [runtime(false), workers()] {
+        let (task, flags) = (Task::new(), TimerfdFlags::NONBLOCK);
+        let fd = timerfd_create(TimerfdClockId::Monotonic, flags).unwrap();
+        #[allow(deprecated)]
+        let fd = runtime.block_on(lazy(|_| {
+            AsyncFd::with_interest(fd, Interest::READABLE).unwrap()
+        }));
+        let poll = || {
+            task.poll(&mut std::future::poll_fn(|cx| {
+                fd.poll_read_ready(cx).map_ok(|mut it| it.clear_ready())
+            }))
+        };
+        for settings in 0..3 {
+            assert!(poll().is_pending());
+            runtime.block_on(async { sleep(ms(5)).await });
+            assert_eq!(task.wakes(), settings);
+            let (start, it_value) = (Instant::now(), ms(1).try_into().unwrap());
+            let setting = Itimerspec {
+                it_interval: Timespec::default(),
+                it_value,
+            };
+            timerfd_settime(fd.get_ref(), TimerfdTimerFlags::empty(), &setting).unwrap();
+            runtime.block_on(task.woken());
+            assert!(start.elapsed() >= ms(1) && poll().is_ready());
+        }
+        assert!(poll().is_pending());
+        drop(runtime);
+        assert!(task.wakes() == 4 && matches!(poll(), std::task::Poll::Ready(Err(_))));
+    }
+}

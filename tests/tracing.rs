@@ -2,38 +2,25 @@
 
 mod support;
 
-use std::io::{self, Write};
-use std::sync::mpsc;
-
 use pairing_timer::Timer;
 
 use support::*;
 
-struct Lines(mpsc::Sender<String>);
-
-impl Write for Lines {
-    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        let _ = self.0.send(String::from_utf8_lossy(line).into());
-        Ok(line.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
 #[test]
 fn a_driver_reports_its_life_and_does_not_turn_while_idle() {
-    let (sender, lines) = mpsc::channel();
-    let subscriber =
-        tracing_subscriber::fmt().with_max_level(tracing_subscriber::filter::LevelFilter::TRACE);
-    subscriber.with_writer(move || Lines(sender.clone())).init();
+    let lines = trace_lines();
     let expect = |words: &[&str]| {
         let line = lines.recv_timeout(ms(20_000)).unwrap();
         assert!(words.iter().all(|word| line.contains(word)), "{line}");
+        line
     };
 
-    for make in [Timer::default, || Timer::precise().unwrap()] {
+    for make in [
+        Timer::default,
+        || Timer::precise().unwrap(),
+        #[cfg(feature = "reactor")]
+        Timer::reactor,
+    ] {
         let (runtime, timer) = (runtime(false), make());
         let far = runtime.block_on(futures::future::lazy(|_| armed(timer.sleep(HOUR))));
         runtime.block_on(async {
@@ -42,7 +29,12 @@ fn a_driver_reports_its_life_and_does_not_turn_while_idle() {
             tokio::time::sleep(ms(100)).await;
         });
         expect(&["pairing_timer", "driver started"]);
-        expect(&["driver turned", "fired=1", "live=1"]);
+        let mut turn = expect(&["driver turned", "live"]);
+        // The reactor makes a long wait in two stretches.
+        if format!("{timer:?}").contains("reactor") && turn.contains("fired=0") {
+            turn = expect(&["driver turned"]);
+        }
+        assert!(turn.contains("fired=1 live=1"), "{turn}");
         drop((runtime, far, timer));
         expect(&["driver shut down"]);
     }

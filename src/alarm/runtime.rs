@@ -192,6 +192,21 @@ impl RuntimeAlarm {
     }
 }
 
+#[cfg(all(feature = "reactor", target_os = "linux"))]
+impl RuntimeAlarm {
+    pub(super) fn can_be_paused(&self) -> bool {
+        self.wheel == Wheel::Pausable
+    }
+
+    pub(super) fn was_paused(&self) -> bool {
+        self.last.paused
+    }
+
+    pub(super) fn is_current(&self) -> bool {
+        self.current().is_some()
+    }
+}
+
 impl Alarm for RuntimeAlarm {
     fn read(&mut self, caller: Caller) -> Reading {
         if self.wheel != Wheel::Pausable {

@@ -49,6 +49,8 @@ struct Inner {
     /// Whether the clock was paused when it was last read.
     paused: bool,
     closed: bool,
+    /// Whether every new deadline needs a closer look: the shard is closed, or its alarm blind.
+    wary: bool,
     stats: Stats,
 }
 
@@ -75,6 +77,7 @@ impl Shard {
                 exact_moves: EXACT_MOVES,
                 paused: false,
                 closed: false,
+                wary: false,
                 stats: Stats::default(),
             }),
             driver,
@@ -256,7 +259,7 @@ impl Inner {
     /// then only if the alarm is about to ring, for timers that this one must not overtake.
     #[inline]
     fn cover(&mut self, deadline: Tick, caller: Caller) -> Outcome {
-        if deadline >= self.alarm_at && !self.closed {
+        if deadline >= self.alarm_at && !self.wary {
             return Outcome::Queued;
         }
         self.cover_slowly(deadline, caller)
@@ -268,13 +271,18 @@ impl Inner {
             return Outcome::Refused;
         }
         let now = self.read_clock(caller).now;
-        if deadline <= now {
+        let at = if deadline >= self.alarm_at {
+            if !self.paused || self.alarm_at == Tick::MIN {
+                return Outcome::Queued;
+            }
+            self.alarm_at
+        } else if deadline <= now {
             return Outcome::Due;
-        }
-        // Halving the wait bounds the moves that a run of falling deadlines can cause.
-        let at = match self.exact_moves {
-            0 => now.midpoint(deadline),
-            _ => deadline,
+        } else if self.exact_moves == 0 {
+            // Halving the wait bounds the moves that a run of falling deadlines can cause.
+            now.midpoint(deadline)
+        } else {
+            deadline
         };
         match self.move_alarm(at, caller) {
             true => Outcome::Queued,
@@ -331,6 +339,7 @@ impl Inner {
                 self.queue.shrink();
             }
         }
+        self.wary = self.closed || self.alarm.is_blind();
         result.is_ok()
     }
 

@@ -9,6 +9,8 @@ mod hyper;
 mod interval;
 #[cfg(feature = "io")]
 mod io;
+#[cfg(all(feature = "reactor", target_os = "linux"))]
+mod reactor;
 mod runtimes;
 mod sleep;
 #[path = "../support/mod.rs"]

@@ -79,10 +79,12 @@ on_every_driver! {
         let sender = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
         sender.send_to(b"hello", socket.local_addr().unwrap()).unwrap();
         let io = tokio::spawn(async move { socket.readable().await });
-        for _ in 0..1000 {
+        // Where another worker may have the task, it takes its time.
+        let alone = tokio::runtime::Handle::current().metrics().num_workers() == 1;
+        for n in (0..).take_while(|_| !io.is_finished()) {
+            assert!(n < 1000 || !alone);
             timer.sleep(Duration::ZERO).await;
         }
-        assert!(io.is_finished());
     }
 
     async fn an_earlier_timer_overtakes_a_sleeping_driver(timer) {

@@ -3,7 +3,6 @@ use std::future::pending;
 use axum::error_handling::HandleErrorLayer;
 use axum::http::StatusCode;
 use axum::routing::get;
-use pairing_timer::Timer;
 use pairing_timer::tower::TimeoutLayer;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -14,10 +13,10 @@ use crate::support::*;
 
 #[tokio::test]
 async fn axum_sees_towers_own_error() {
-    for layer in [
-        TimeoutLayer::new(ms(20)),
-        TimeoutLayer::with_timer(ms(20), Timer::precise().unwrap()),
-    ] {
+    let on_each = timers()
+        .into_iter()
+        .map(|timer| TimeoutLayer::with_timer(ms(20), timer));
+    for layer in on_each.chain([TimeoutLayer::new(ms(20))]) {
         let to_status = async |error: BoxError| match error.is::<Elapsed>() {
             true => StatusCode::REQUEST_TIMEOUT,
             false => StatusCode::INTERNAL_SERVER_ERROR,

@@ -18,7 +18,9 @@ pub type Job = Box<dyn FnOnce() + Send>;
 /// The runtime that polls a timer. Without one, it is futures' executor.
 pub struct Home(pub Option<Runtime>);
 
-pub const HOMES: [(&str, fn() -> Home); 3] = [
+type Build = fn() -> Home;
+
+pub const HOMES: [(&str, Build); 3] = [
     ("one thread", || Home(Some(runtime(false)))),
     ("workers", || Home(Some(workers()))),
     ("no runtime", || Home(None)),
@@ -72,7 +74,7 @@ pub enum Place {
     HomeClosed,
     OtherClosed,
     NoRuntime,
-    BlockInPlace,
+    BlockingWorker,
     OurWaker,
     TokiosWaker,
     DestructorBeforeTokios,
@@ -91,7 +93,7 @@ impl Place {
         Self::HomeClosed,
         Self::OtherClosed,
         Self::NoRuntime,
-        Self::BlockInPlace,
+        Self::BlockingWorker,
         Self::OurWaker,
         Self::TokiosWaker,
         Self::DestructorBeforeTokios,
@@ -127,7 +129,7 @@ impl Place {
             Self::HomeClosed => closed(home.0.take().unwrap_or_else(workers), job),
             Self::OtherClosed => closed(runtime(false), job),
             Self::NoRuntime => thread::spawn(job).join().unwrap(),
-            Self::BlockInPlace => {
+            Self::BlockingWorker => {
                 let task = async { tokio::task::block_in_place(job) };
                 if (home.0.as_ref()).is_some_and(|it| it.metrics().num_workers() > 1) {
                     home.run(task);

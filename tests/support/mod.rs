@@ -4,10 +4,11 @@
 
 pub mod subjects;
 
+use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
@@ -48,7 +49,17 @@ pub fn workers() -> Runtime {
 
 /// One timer of each kind.
 pub fn timers() -> Vec<Timer> {
-    vec![Timer::default(), Timer::precise().unwrap()]
+    vec![
+        Timer::default(),
+        Timer::precise().unwrap(),
+        #[cfg(feature = "reactor")]
+        Timer::reactor(),
+    ]
+}
+
+/// How many descriptors the process has open, where the system says.
+pub fn descriptors() -> usize {
+    std::fs::read_dir("/proc/self/fd").map_or(0, Iterator::count)
 }
 
 /// The two ends of a connection on loopback.
@@ -85,6 +96,17 @@ macro_rules! on_every_driver {
             fn on_workers() {
                 let runtime = crate::support::workers();
                 runtime.block_on(runtime.spawn(crate::support::or_hang(test(Default::default())))).unwrap();
+            }
+
+            #[cfg(feature = "reactor")]
+            #[test]
+            fn on_the_reactor() {
+                for paused in [false, true] {
+                    let timer = pairing_timer::Timer::reactor();
+                    crate::support::runtime(paused).block_on(crate::support::or_hang(test(timer)));
+                }
+                let (runtime, timer) = (crate::support::workers(), pairing_timer::Timer::reactor());
+                runtime.block_on(runtime.spawn(crate::support::or_hang(test(timer)))).unwrap();
             }
 
             #[test]
@@ -164,4 +186,26 @@ pub fn panic_message<T>(call: impl FnOnce() -> T) -> String {
         .expect("it did not panic");
     let fixed = payload.downcast_ref::<&str>().map(ToString::to_string);
     fixed.unwrap_or_else(|| *payload.downcast().unwrap())
+}
+
+/// Starts the process's subscriber, and returns what it writes.
+pub fn trace_lines() -> mpsc::Receiver<String> {
+    struct Lines(mpsc::Sender<String>);
+
+    impl io::Write for Lines {
+        fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+            let _ = self.0.send(String::from_utf8_lossy(line).into());
+            Ok(line.len())
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    let (sender, lines) = mpsc::channel();
+    let subscriber =
+        tracing_subscriber::fmt().with_max_level(tracing_subscriber::filter::LevelFilter::TRACE);
+    subscriber.with_writer(move || Lines(sender.clone())).init();
+    lines
 }

@@ -81,7 +81,9 @@ impl Subject for Interval {
 
 impl Subject for (DelayQueue<()>, Key) {
     fn poll_due(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        self.0.poll_expired(cx).map(|item| drop(item.unwrap()))
+        self.0
+            .poll_expired(cx)
+            .map(|item| item.unwrap().into_inner())
     }
 
     fn move_to(&mut self, deadline: Instant) {

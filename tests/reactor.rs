@@ -1,0 +1,95 @@
+//! The reactor timer's descriptors. They belong to the process, so the checks run one by one.
+
+mod support;
+
+#[cfg(not(target_os = "linux"))]
+fn main() {}
+
+#[cfg(target_os = "linux")]
+fn main() {
+    pairing_timer::Timer::reactor().set_default().unwrap();
+    linux::a_thread_has_one_descriptor_which_goes_with_the_runtime();
+    linux::only_a_new_earliest_timer_sets_the_descriptor();
+    linux::with_no_descriptor_to_be_had_it_says_so_once_and_loses_no_timer();
+    println!("reactor: ok");
+}
+
+#[cfg(target_os = "linux")]
+mod linux {
+    use std::fs;
+    use std::future::pending;
+
+    use futures::future::{join_all, lazy};
+    use pairing_timer::{Duration, Instant, Timer, sleep, timeout};
+    use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
+
+    use crate::support::*;
+
+    /// How long each timerfd of the process has left to run.
+    fn timerfds() -> Vec<Duration> {
+        let left = |info: String| {
+            let (_, value) = info.split_once("it_value: (")?;
+            let (seconds, nanos) = value.split_once(')')?.0.split_once(", ")?;
+            Some(Duration::new(seconds.parse().ok()?, nanos.parse().ok()?))
+        };
+        let files = fs::read_dir("/proc/self/fdinfo").unwrap();
+        (files.filter_map(|file| left(fs::read_to_string(file.ok()?.path()).ok()?))).collect()
+    }
+
+    pub fn a_thread_has_one_descriptor_which_goes_with_the_runtime() {
+        let threads = || fs::read_dir("/proc/self/task").unwrap().count();
+        for make in [|| runtime(false), workers] {
+            let runtime = make();
+            let before = threads();
+            let _waiting = runtime.block_on(async {
+                join_all((0..100).map(|n| sleep(ms(n % 5)))).await;
+                timeout(ms(1), pending::<()>()).await.unwrap_err();
+                assert_eq!(Timer::reactor().stats().fired, 101);
+                (0..100).map(|_| armed(sleep(HOUR))).collect::<Vec<_>>()
+            });
+            assert_eq!((timerfds().len(), threads()), (1, before));
+            drop(runtime);
+            assert_eq!(timerfds(), []);
+        }
+    }
+
+    pub fn only_a_new_earliest_timer_sets_the_descriptor() {
+        workers().block_on(lazy(|_| {
+            let is_set_for = |wait| (wait - ms(60_000)..wait).contains(&timerfds()[0]);
+            let first = armed(sleep(2 * HOUR));
+            assert!(is_set_for(2 * HOUR));
+            let mut second = armed(sleep(4 * HOUR));
+            second.as_mut().reset(Instant::now() + 3 * HOUR);
+            drop((first, second));
+            (0..1000).for_each(|_| drop(armed(sleep(5 * HOUR))));
+            assert!(is_set_for(2 * HOUR));
+            let _earlier = armed(sleep(HOUR));
+            assert!(timerfds()[0] < HOUR);
+        }));
+    }
+
+    pub fn with_no_descriptor_to_be_had_it_says_so_once_and_loses_no_timer() {
+        let (lines, runtime, limit) = (trace_lines(), workers(), getrlimit(Nofile));
+        setrlimit(
+            Nofile,
+            Rlimit {
+                current: Some(0),
+                ..limit
+            },
+        )
+        .unwrap();
+        runtime.block_on(async {
+            let start = Instant::now();
+            let tasks: Vec<_> = (0..100).map(|n| tokio::spawn(sleep(ms(n)))).collect();
+            sleep(ms(1)).await;
+            assert!(or_hang(join_all(tasks)).await.iter().all(Result::is_ok));
+            assert!(start.elapsed() >= ms(99));
+        });
+        setrlimit(Nofile, limit).unwrap();
+        assert_eq!(timerfds(), []);
+        let reports = lines
+            .try_iter()
+            .filter(|line| line.contains("no descriptor"));
+        assert_eq!(reports.count(), 1);
+    }
+}
