@@ -66,6 +66,14 @@ pub fn two_workers() -> Runtime {
         .unwrap()
 }
 
+/// Two workers, with a wheel each.
+#[cfg(tokio_unstable)]
+pub fn alt_workers() -> Runtime {
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(2).enable_all().enable_alt_timer();
+    builder.build().unwrap()
+}
+
 /// Parks the runtime once with an early timer pending, as a busy service would have. Until then,
 /// each of tokio's registrations costs it a system call.
 pub fn warm(runtime: Runtime) -> Runtime {

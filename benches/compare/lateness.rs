@@ -27,11 +27,15 @@ pub fn cases() -> Vec<Case> {
         ("1ms", 1000, 300),
         ("10ms", 10_000, 100),
     ] {
-        let contenders = contenders(Duration::from_micros(micros), samples, |mut late, _| {
-            vec![quantile(&mut late, 0.5), quantile(&mut late, 0.99)]
+        let contenders = contenders(Duration::from_micros(micros), samples, |mut late, cpu| {
+            let each = cpu / 1e3 / late.len() as f64;
+            vec![quantile(&mut late, 0.5), quantile(&mut late, 0.99), each]
         });
         let case = Case::new(format!("lateness/{name}"), &[0, 100 * K], contenders);
-        cases.push(case.metrics(&["median, µs", "p99, µs"]).rounds(5));
+        cases.push(
+            case.metrics(&["median, µs", "p99, µs", "CPU µs a sleep"])
+                .rounds(5),
+        );
     }
 
     let histogram = contenders(Duration::from_millis(1), 3000, |late, _| {
@@ -78,6 +82,11 @@ fn contenders(delay: Duration, samples: usize, summary: Summary) -> Vec<Contende
         std::future::ready(())
     };
     vec![
+        #[cfg(feature = "reactor")]
+        Contender::new("reactor", move |live| {
+            let timer = Timer::reactor();
+            plan.run(live, |delay| timer.sleep(delay))
+        }),
         Contender::new("precise", move |live| {
             let timer = Timer::precise().unwrap();
             plan.run(live, |delay| timer.sleep(delay))

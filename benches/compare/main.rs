@@ -9,8 +9,11 @@ mod heaps;
 mod lateness;
 mod map;
 mod pauses;
+mod programs;
 mod report;
 mod server;
+#[cfg(feature = "io")]
+mod streams;
 mod subjects;
 
 use std::error::Error;
@@ -27,7 +30,7 @@ use report::Row;
 #[command(bin_name = "cargo bench --bench compare --")]
 /// Measures pairing-timer beside its peers, in alternated rounds.
 struct Options {
-    /// Run the workloads whose names contain any of these [default: sleep/ and queue/]
+    /// Run the workloads whose names contain any of these [default: program/, sleep/ and queue/]
     filters: Vec<String>,
     /// Run every workload
     #[arg(long, conflicts_with = "filters")]
@@ -81,11 +84,16 @@ fn cases(options: &Options) -> Vec<Case> {
         lateness::cases,
         heaps::cases,
         server::cases,
+        programs::cases,
+        #[cfg(feature = "io")]
+        streams::cases,
     ]
     .iter()
     .flat_map(|cases| cases())
     .collect::<Vec<_>>();
-    let suites = ["sleep/", "queue/", "map/", "shape/"];
+    let suites = [
+        "program/", "sleep/", "queue/", "map/", "shape/", "reactor/", "precise/",
+    ];
     cases.sort_by_key(|case| {
         suites
             .iter()
@@ -96,7 +104,7 @@ fn cases(options: &Options) -> Vec<Case> {
         [] => {
             options.all
                 || options.list
-                || suites[..2].iter().any(|suite| case.name.starts_with(suite))
+                || suites[..3].iter().any(|suite| case.name.starts_with(suite))
         }
         filters => filters.iter().any(|filter| case.name.contains(filter)),
     });

@@ -19,10 +19,30 @@ pub trait Timers: Copy + Send + Sync + 'static {
     ) -> impl Future<Output = Option<F::Output>> + Send;
 }
 
+pub trait Ticks: Timers {
+    type Interval: Send;
+
+    fn interval_at(self, start: Instant, period: Duration) -> Self::Interval;
+    fn tick(self, interval: &mut Self::Interval) -> impl Future<Output = Instant> + Send;
+}
+
 macro_rules! tokio_like {
     ($name:ident, $($time:ident)::+) => {
         #[derive(Clone, Copy)]
         pub struct $name;
+
+        impl Ticks for $name {
+            type Interval = $($time)::+::Interval;
+
+            fn interval_at(self, start: Instant, period: Duration) -> Self::Interval {
+                $($time)::+::interval_at(start, period)
+            }
+
+            #[inline]
+            fn tick(self, interval: &mut Self::Interval) -> impl Future<Output = Instant> + Send {
+                interval.tick()
+            }
+        }
 
         impl Timers for $name {
             type Sleep = $($time)::+::Sleep;
