@@ -10,6 +10,7 @@ use super::node::{Node, Queue, State};
 use super::stats::{Stats, Tenancy};
 use crate::alarm::{Alarm, Caller, Refusal};
 use crate::clock::{Reading, Tick};
+use crate::schedule::Sweep;
 use crate::sync::{self, Mutex};
 use crate::trace::event;
 use crate::wake_batch::WakeBatch;
@@ -21,6 +22,9 @@ const EXACT_MOVES: u8 = 32;
 
 /// A turn that takes longer leaves the rest for the next, so that tasks and I/O run in between.
 const LONGEST_TURN: Duration = Duration::from_millis(8);
+
+/// One reset to later in this many takes the lock, to ask for a sweep.
+const RESETS_TO_A_SWEEP: u64 = 4096;
 
 /// What became of a node that was given a deadline.
 #[derive(Clone, Copy)]
@@ -41,6 +45,8 @@ pub(crate) struct Shard {
 
 struct Inner {
     queue: Queue,
+    /// Idle while the clock is paused, which would jump to it.
+    sweep: Sweep,
     alarm: Box<dyn Alarm>,
     /// No later than any queued deadline. `NEVER` if the alarm is clear, and `MIN` while the shard
     /// is ringing or closed, so that nothing else moves the alarm then.
@@ -72,6 +78,7 @@ impl Shard {
         Arc::new_cyclic(|shard| Self {
             inner: Mutex::new(Inner {
                 queue: Queue::new(),
+                sweep: Sweep::IDLE,
                 alarm: alarm(Arc::new(Ring(shard.clone())).into()),
                 alarm_at: Tick::NEVER,
                 exact_moves: EXACT_MOVES,
@@ -92,7 +99,21 @@ impl Shard {
 
     #[inline]
     pub(super) fn count_postponed(&self) {
-        self.tenancy.count();
+        if self.tenancy.count().is_multiple_of(RESETS_TO_A_SWEEP) {
+            self.ask_for_sweep();
+        }
+    }
+
+    #[cold]
+    fn ask_for_sweep(&self) {
+        let inner = &mut *self.inner.lock();
+        let Reading { now, paused } = inner.read_clock(Caller::Anywhere);
+        if !paused {
+            inner.sweep.ask(inner.queue.len(), now);
+            if inner.sweep.due() < inner.alarm_at {
+                inner.set_alarm(inner.sweep.due(), Caller::Anywhere);
+            }
+        }
     }
 
     pub(super) fn is_paused(&self) -> bool {
@@ -200,7 +221,7 @@ impl Shard {
         // One reading serves the whole turn, so that the turn ends.
         let start = inner.read_clock(Caller::Ring);
         inner.queue.wake(start.now);
-        let (mut horizon, mut overtime) = (Tick::MIN, false);
+        let (mut horizon, mut overtime, mut look_ahead) = (Tick::MIN, false, !start.paused);
         loop {
             inner.alarm_at = Tick::MIN;
             let next = inner.queue.next_deadline();
@@ -208,17 +229,28 @@ impl Shard {
                 horizon = inner.alarm.horizon(start, next);
             }
             if next == Tick::NEVER || next > horizon || overtime {
+                if std::mem::take(&mut look_ahead) {
+                    let Inner { queue, sweep, .. } = &mut *inner;
+                    queue.look_ahead(sweep, start.now);
+                }
                 // A closed shard goes on until it is empty.
-                if inner.set_alarm(next, Caller::Ring) || next == Tick::NEVER {
+                let at = inner.next_ring();
+                if inner.set_alarm(at, Caller::Ring) || next == Tick::NEVER {
                     break;
                 }
             }
-            if let Some(waker) = inner.release_first() {
+            let refiled = (!start.paused)
+                .then(|| inner.queue.refile_first())
+                .flatten();
+            if refiled.is_none()
+                && let Some(waker) = inner.release_first()
+            {
                 batch.push(waker);
                 woken += 1;
             }
-            steps += 1;
-            if steps.is_multiple_of(WakeBatch::CAPACITY) {
+            steps += refiled.unwrap_or(1);
+            if steps >= WakeBatch::CAPACITY {
+                steps = 0;
                 sync::make_way(inner);
                 batch.wake_all();
                 inner = self.inner.lock();
@@ -311,10 +343,17 @@ impl Inner {
     /// Moves the alarm off a node that has gone. A paused clock would jump to it otherwise.
     #[cold]
     fn follow_queue(&mut self) {
-        let next = self.queue.next_deadline();
-        if next != self.alarm_at {
+        if self.next_ring() != self.alarm_at {
             self.read_clock(Caller::Anywhere);
-            self.move_alarm(next, Caller::Anywhere);
+            self.move_alarm(self.next_ring(), Caller::Anywhere);
+        }
+    }
+
+    #[inline]
+    fn next_ring(&self) -> Tick {
+        match self.queue.next_deadline() {
+            Tick::NEVER => Tick::NEVER,
+            next => next.min(self.sweep.due()),
         }
     }
 
@@ -347,7 +386,7 @@ impl Inner {
         let reading = self.alarm.read(caller);
         self.paused = reading.paused;
         if reading.paused {
-            self.exact_moves = EXACT_MOVES;
+            (self.exact_moves, self.sweep) = (EXACT_MOVES, Sweep::IDLE);
         }
         reading
     }

@@ -68,14 +68,15 @@ impl Tenancy {
         self.tenant.load(Relaxed) == this_thread()
     }
 
+    /// Counts a reset, and returns its number among the tenant's, or among the others'.
     #[inline]
-    pub(super) fn count(&self) {
-        if self.is_ours() {
-            self.by_tenant
-                .store(self.by_tenant.load(Relaxed) + 1, Relaxed);
-        } else {
-            self.by_others.fetch_add(1, Relaxed);
+    pub(super) fn count(&self) -> u64 {
+        if !self.is_ours() {
+            return self.by_others.fetch_add(1, Relaxed) + 1;
         }
+        let count = self.by_tenant.load(Relaxed) + 1;
+        self.by_tenant.store(count, Relaxed);
+        count
     }
 
     pub(super) fn total(&self) -> u64 {

@@ -48,6 +48,35 @@ impl<Id: Copy + Eq> Forest<Id> {
         self.0
     }
 
+    /// Takes out the nodes that `leaves` picks, in one walk and with no pairing, and returns them
+    /// as trees of one. The others become roots, or stay a path where they rise.
+    pub(crate) fn sift<S: Store<Id = Id>>(
+        &mut self,
+        s: &mut S,
+        mut leaves: impl FnMut(&S, Id) -> bool,
+    ) -> Self {
+        // Lists that are still to be walked form a stack, through the `Prev` links of their heads.
+        let (mut stack, mut kept, mut leavers) = (self.0.take(), None, Self(None));
+        while let Some(node) = stack {
+            stack = take(s, node, Prev);
+            for head in [take(s, node, Next), take(s, node, Child)]
+                .into_iter()
+                .flatten()
+            {
+                s.set(head, Prev, stack.replace(head));
+            }
+            if leaves(s, node) {
+                leavers.insert(s, node);
+                continue;
+            }
+            match kept.replace(node) {
+                Some(last) if s.less(last, node) => tree::adopt(s, last, node),
+                _ => self.insert(s, node),
+            }
+        }
+        leavers
+    }
+
     #[inline(always)]
     fn cut<S: Store<Id = Id>>(&mut self, s: &mut S, node: Id) {
         if self.0 != Some(node) {

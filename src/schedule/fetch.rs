@@ -7,6 +7,8 @@ use super::Ranked;
 use crate::clock::Tick;
 use crate::heap::tree::Link::{Child, Next};
 
+/// How many windows are fetched together.
+pub(super) const LANES: usize = 16;
 /// How many lists are followed at once.
 const WIDTH: usize = 64;
 /// A longer walk would push its own first nodes out of the cache.

@@ -4,12 +4,14 @@
 
 mod fetch;
 mod rank;
+mod refile;
 #[cfg(test)]
 mod tests;
 mod widths;
 mod windows;
 
 pub(crate) use rank::{PackedRank, Rank};
+pub(crate) use refile::Sweep;
 use windows::{WindowId, Windows};
 
 use crate::clock::Tick;
@@ -162,14 +164,19 @@ impl<Id: Copy + Eq> Schedule<Id> {
     /// Takes a scheduled node out.
     #[inline(always)]
     pub(crate) fn remove<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id) {
-        if self.newest == Some(node) {
-            self.newest = None;
-        }
-        self.len -= 1;
+        self.count_out(node);
         match WindowId::new(s.rank(node).window()) {
             Some(id) => self.windows.remove(s, id, node),
             None => self.root = self.root.and_then(|root| tree::delete(s, root, node)),
         }
+    }
+
+    #[inline(always)]
+    fn count_out(&mut self, node: Id) {
+        if self.newest == Some(node) {
+            self.newest = None;
+        }
+        self.len -= 1;
     }
 
     /// Gives a scheduled node a new deadline, behind the others that have it.

@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use fastrand::Rng;
 
@@ -140,4 +140,130 @@ fn runs_of_rising_and_falling_deadlines_leave_in_order() {
         (step % 400).abs_diff(100) * 1_000_000
     };
     assert!(rise_and_fall(saw_tooth) > 0);
+}
+
+const SECOND: u64 = 1_000_000_000;
+
+/// A schedule whose nodes are postponed behind its back, as sleeps are.
+struct Lagging {
+    slab: Slab<PackedRank, ()>,
+    schedule: Schedule<Index>,
+    /// Each node's deadline, whether it was postponed, and its turn: the order to leave in.
+    wanted: HashMap<Index, (Tick, bool, usize)>,
+    sweep: Sweep,
+}
+
+impl Lagging {
+    /// Schedules `count` nodes, each with a deadline and perhaps one that it is postponed to.
+    fn new(count: usize, mut deadlines: impl FnMut(&mut Rng) -> (u64, Option<u64>)) -> Self {
+        let (mut slab, mut schedule, mut rng) = (Slab::new(), Schedule::new(), Rng::with_seed(7));
+        let insert = |turn| {
+            let (filed, later) = deadlines(&mut rng);
+            let node = slab.insert(PackedRank::default(), ()).index;
+            schedule.insert(&mut slab.nodes(), node, Tick(filed));
+            (node, (Tick(later.unwrap_or(filed)), later.is_some(), turn))
+        };
+        let wanted = (0..count).map(insert).collect();
+        let mut sweep = Sweep::IDLE;
+        sweep.ask(count, Tick::MIN);
+        Self {
+            slab,
+            schedule,
+            wanted,
+            sweep,
+        }
+    }
+
+    /// Returns how many nodes it refiled.
+    fn look_ahead(&mut self, now: Tick) -> usize {
+        let before = self.lagging();
+        let wanted = |node| self.wanted[&node].0;
+        (self.schedule).look_ahead(&mut self.slab.nodes(), &mut self.sweep, now, wanted);
+        before - self.lagging()
+    }
+
+    fn lagging(&self) -> usize {
+        let lags = |(node, wanted): &(&Index, &(Tick, _, _))| {
+            self.slab.key(**node).0.deadline() != wanted.0
+        };
+        self.wanted.iter().filter(lags).count()
+    }
+
+    fn assert_leave_in_order(mut self) {
+        let mut expected: Vec<_> = self.wanted.keys().copied().collect();
+        expected.sort_by_key(|node| self.wanted[node]);
+        let (store, wanted) = (&mut self.slab.nodes(), |node| self.wanted[&node].0);
+        for (left, node) in expected.into_iter().rev().enumerate().rev() {
+            while self.schedule.refile_first(store, wanted).is_some() {}
+            assert_eq!(
+                self.schedule.first(|it| store.rank(it)),
+                Some((node, wanted(node)))
+            );
+            self.schedule.remove(store, node);
+            assert_eq!(self.schedule.len(), left);
+        }
+        assert_eq!(self.schedule.windows.check().len(), 0);
+    }
+}
+
+#[test]
+fn postponed_nodes_leave_in_order_whenever_they_are_refiled() {
+    for (count, step, looks) in [
+        (500, 1, 2),
+        (6000, 1, 0),
+        (6000, SECOND / 4, 1),
+        (17_000, 1, 4),
+    ] {
+        let mut lagging = Lagging::new(count, |rng| {
+            let filed = SECOND + rng.u64(..SECOND) / step * step;
+            let later = filed + (1 + rng.u64(..2 * SECOND) / step) * step;
+            (filed, rng.bool().then_some(later))
+        });
+        for look in 0..looks {
+            lagging.look_ahead(Tick(SECOND - 1000 + look * SECOND / 8));
+        }
+        lagging.assert_leave_in_order();
+    }
+}
+
+#[test]
+fn looking_ahead_goes_as_far_as_a_node_that_will_fire_or_would_gain_little() {
+    let mut filed = 0;
+    let mut lagging = Lagging::new(100, |_| {
+        filed += SECOND;
+        (
+            filed,
+            (filed != 11 * SECOND).then_some(filed + 1000 * SECOND),
+        )
+    });
+    assert_eq!(lagging.look_ahead(Tick::MIN), 10);
+    assert_eq!(lagging.look_ahead(Tick::MIN), 0);
+
+    let mut lagging = Lagging::new(100, |_| (30 * SECOND, Some(31 * SECOND)));
+    assert_eq!(lagging.look_ahead(Tick::MIN), 0);
+    assert_eq!(lagging.look_ahead(Tick(30 * SECOND)), 100);
+}
+
+#[test]
+fn a_sweep_clears_a_burst_in_short_slices_before_it_comes_up_and_then_rests() {
+    const COUNT: usize = 30_000;
+    for spread in [1, 1_000_000] {
+        // One node that will fire comes first, so that only the sweep gets at the others.
+        let mut first = Some((10 * SECOND - 1, None));
+        let mut lagging = Lagging::new(COUNT, |rng| {
+            let postponed = (
+                10 * SECOND + rng.u64(..spread),
+                Some(40 * SECOND + rng.u64(..SECOND)),
+            );
+            first.take().unwrap_or(postponed)
+        });
+        let mut slices = 0;
+        while lagging.sweep.due() != Tick::NEVER {
+            assert!(lagging.sweep.due() < Tick(10 * SECOND) && slices < 12);
+            assert!(lagging.look_ahead(lagging.sweep.due()) < COUNT / 3);
+            slices += 1;
+        }
+        assert_eq!(lagging.lagging(), WINDOWS_FROM - 1);
+        lagging.assert_leave_in_order();
+    }
 }

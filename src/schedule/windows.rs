@@ -15,7 +15,7 @@ use std::num::NonZeroU16;
 use smallvec::SmallVec;
 
 use super::Ranked;
-use super::fetch::fetch;
+use super::fetch::{LANES, fetch};
 use super::rank::{Rank, WINDOW_BITS};
 use super::widths::Widths;
 use crate::clock::Tick;
@@ -28,8 +28,9 @@ pub(super) type WindowId = NonZeroU16;
 const MAX_WINDOWS: usize = 1 << (WINDOW_BITS - 1);
 /// The table grows with the population, so that it costs two or three bytes a node at most.
 const NODES_PER_WINDOW: usize = 16;
-/// How many windows are fetched into the cache together.
-const LANES: usize = 16;
+/// The load at which a slice that cannot be narrowed goes on in another window, so that no window
+/// takes long to walk.
+const FULL: usize = 4096;
 /// This many expiries in one wake-up are a burst.
 const BURST: usize = 48;
 
@@ -53,6 +54,8 @@ pub(super) struct Windows<Id> {
     first: Option<WindowId>,
     widths: Widths,
     recent: Option<Choice>,
+    /// Shifts the places of the narrowest slices. It moves on when one of them is full.
+    spill: usize,
     /// How many nodes have left from the front since the last [`Self::wake`].
     burst: usize,
     /// Nodes that are due later than this are not worth fetching yet.
@@ -69,6 +72,15 @@ struct Choice {
     crowded: u16,
 }
 
+/// A window that is not empty, as [`Windows::search`] found it.
+#[derive(Clone, Copy)]
+pub(super) struct Found<Id> {
+    pub(super) id: WindowId,
+    pub(super) first: Id,
+    pub(super) bound: Tick,
+    pub(super) load: usize,
+}
+
 impl<Id: Copy + Eq> Windows<Id> {
     pub(super) const fn new() -> Self {
         Self {
@@ -76,6 +88,7 @@ impl<Id: Copy + Eq> Windows<Id> {
             first: None,
             widths: Widths::new(),
             recent: None,
+            spill: 0,
             burst: 0,
             reach: Tick::NEVER,
         }
@@ -113,20 +126,25 @@ impl<Id: Copy + Eq> Windows<Id> {
         let size_bits = self.table.0.len().ilog2();
         let earliest = self.first().map_or(deadline, |(_, rank)| rank.deadline());
         let mut width = self.widths.suggest(deadline, earliest, size_bits);
+        let share = (population >> (size_bits - 5)).min(1 << 15);
         loop {
             let narrower = Widths::narrower(width);
+            let (shift, crowded) = narrower.map_or((self.spill, share.max(FULL)), |_| (0, share));
             let choice = Choice {
-                id: self.table.find(deadline, width),
+                id: self.table.find(deadline, width, shift),
                 slice: deadline.0 >> width,
                 width,
-                crowded: narrower.map_or(u16::MAX, |_| {
-                    (population >> (size_bits - 5)).min(1 << 15) as u16
-                }),
+                crowded: crowded as u16,
             };
-            match narrower {
-                Some(narrower) if self.is_crowded(&choice) => width = narrower,
-                _ => return self.recent.insert(choice).id,
+            match (self.is_crowded(&choice), narrower) {
+                (true, Some(narrower)) => {
+                    width = narrower;
+                    continue;
+                }
+                (true, None) => self.spill = (self.spill + 1237) % MAX_WINDOWS,
+                (false, _) => {}
             }
+            return self.recent.insert(choice).id;
         }
     }
 
@@ -200,12 +218,57 @@ impl<Id: Copy + Eq> Windows<Id> {
             }
         } else {
             window.heap.delete(s, node);
-            window.exact = false;
-            if window.heap.0.is_none() {
-                self.first = self
-                    .first
-                    .and_then(|first| tree::delete(&mut self.table, first, id));
-            }
+            self.thinned(id);
+        }
+    }
+
+    /// The next window, by number, that comes up by `until` and whose foremost node is a `suspect`,
+    /// given the window's bound.
+    pub(super) fn search(
+        &self,
+        from: WindowId,
+        until: Tick,
+        suspect: impl Fn(Id, Tick) -> bool,
+    ) -> Option<Found<Id>> {
+        let mut ids = (from.get()..=self.table.0.len() as u16).filter_map(WindowId::new);
+        ids.find_map(|id| {
+            let window = self.table.at(id);
+            let (bound, load) = (window.bound.deadline(), window.load.into());
+            let first = (window.heap.0).filter(|&first| bound <= until && suspect(first, bound))?;
+            Some(Found {
+                id,
+                first,
+                bound,
+                load,
+            })
+        })
+    }
+
+    /// As [`Forest::sift`], for a window that is not empty.
+    pub(super) fn sift<S: Ranked<Id = Id>>(
+        &mut self,
+        s: &mut S,
+        id: WindowId,
+        mut leaves: impl FnMut(&S, Id) -> bool,
+    ) -> Forest<Id> {
+        let window = self.table.at_mut(id);
+        let leavers = window.heap.sift(s, |s, node| {
+            let leaves = leaves(s, node);
+            window.load = window.load.wrapping_sub(leaves.into());
+            leaves
+        });
+        self.thinned(id);
+        self.settle(s);
+        leavers
+    }
+
+    /// Follows up on nodes having left a window, with no pairing pass.
+    #[inline(always)]
+    fn thinned(&mut self, id: WindowId) {
+        let window = self.table.at_mut(id);
+        window.exact = false;
+        if window.heap.0.is_none() {
+            self.first = (self.first).and_then(|first| tree::delete(&mut self.table, first, id));
         }
     }
 
@@ -321,10 +384,10 @@ impl<Id> Table<Id> {
     /// The window for the slice of time, 2^`width` ns wide, that `deadline` is in: one that holds
     /// that slice already, or an empty one, or failing both one that holds another.
     #[inline]
-    fn find(&self, deadline: Tick, width: u32) -> WindowId {
+    fn find(&self, deadline: Tick, width: u32, shift: usize) -> WindowId {
         let (slice, size) = (deadline.0 >> width, self.0.len());
         // Slices of one width take consecutive places, and wrap around.
-        let mut place = (slice as usize).wrapping_add(width as usize * (size / 8 * 3 + 1));
+        let mut place = (slice as usize).wrapping_add(width as usize * (size / 8 * 3 + 1) + shift);
         for _ in 0..3 {
             let window = &self.0[place & (size - 1)];
             if window.bound.deadline().0 >> width == slice || window.heap.0.is_none() {

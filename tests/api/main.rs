@@ -9,6 +9,7 @@ mod hyper;
 mod interval;
 #[cfg(feature = "io")]
 mod io;
+mod postponed;
 #[cfg(all(feature = "reactor", target_os = "linux"))]
 mod reactor;
 mod runtimes;
