@@ -1,5 +1,6 @@
 //! A cache whose entries expire unless they are used, owned by one task.
 
+use pairing_timer::delay_map::Entry;
 use pairing_timer::{DelayMap, Duration, Instant, sleep};
 use tokio::sync::mpsc;
 
@@ -20,22 +21,36 @@ async fn main() {
 
     let (mut cache, start) = (DelayMap::new(), Instant::now());
     loop {
-        let event = tokio::select! {
+        tokio::select! {
             Some(page) = requests.recv() => {
-                if cache.reset(page, TIME_TO_IDLE) {
-                    format!("hit     {page}")
-                } else {
-                    cache.insert(page, render(page), TIME_TO_IDLE);
-                    format!("miss    {page}")
+                // An entry that is due is found until it is taken, and this branch may win first.
+                cache.drain_expired().for_each(|entry| evict(start, entry));
+                match cache.entry(page) {
+                    Entry::Occupied(mut entry) => {
+                        entry.reset(TIME_TO_IDLE);
+                        log(start, format!("hit     {page}: {}", entry.get()));
+                    }
+                    Entry::Vacant(entry) => {
+                        let html = entry.insert(render(page), TIME_TO_IDLE);
+                        log(start, format!("miss    {page}: {html}"));
+                    }
                 }
             }
-            (page, html) = cache.next_expired(), if !cache.is_empty() => {
-                format!("expired {page}, freeing {} bytes", html.len())
-            }
+            entry = cache.next_expired(), if !cache.is_empty() => evict(start, entry),
             else => break,
-        };
-        println!("{:>4} ms  {event}", start.elapsed().as_millis());
+        }
     }
+}
+
+fn evict(start: Instant, (page, html): (&str, String)) {
+    log(
+        start,
+        format!("expired {page}, freeing {} bytes", html.len()),
+    );
+}
+
+fn log(start: Instant, event: String) {
+    println!("{:>4} ms  {event}", start.elapsed().as_millis());
 }
 
 fn render(page: &str) -> String {

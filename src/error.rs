@@ -29,3 +29,22 @@ impl From<Elapsed> for io::Error {
         io::ErrorKind::TimedOut.into()
     }
 }
+
+/// Lets `?` take the error of either timer, in a program that uses both.
+///
+/// ```
+/// use pairing_timer::{Duration, error::Elapsed};
+///
+/// async fn not_moved_yet() -> Result<(), Elapsed> {
+///     tokio::time::timeout(Duration::ZERO, std::future::pending::<()>()).await?;
+///     Ok(())
+/// }
+/// # #[tokio::main(flavor = "current_thread")] async fn main() {
+/// assert!(not_moved_yet().await.is_err());
+/// # }
+/// ```
+impl From<tokio::time::error::Elapsed> for Elapsed {
+    fn from(_: tokio::time::error::Elapsed) -> Self {
+        Self(())
+    }
+}

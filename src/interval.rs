@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use futures_core::Stream;
 use tokio::time::{Instant, MissedTickBehavior};
 
 use crate::clock::{self, MAX_DELAY};
@@ -180,5 +181,28 @@ impl Interval {
     /// Returns the time between ticks.
     pub fn period(&self) -> Duration {
         self.period
+    }
+}
+
+/// The ticks, without end. It stands in for tokio-stream's `IntervalStream`.
+///
+/// ```
+/// use futures::StreamExt;
+/// use pairing_timer::{Duration, interval};
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+/// let ticks: Vec<_> = interval(Duration::from_secs(1)).take(3).collect().await;
+/// assert_eq!(ticks[2] - ticks[0], Duration::from_secs(2));
+/// # }
+/// ```
+impl Stream for Interval {
+    type Item = Instant;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Instant>> {
+        self.get_mut().poll_tick(cx).map(Some)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (usize::MAX, None)
     }
 }

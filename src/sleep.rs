@@ -118,8 +118,9 @@ impl Sleep {
 
     /// Moves the deadline, before or after firing. A task that is waiting need not poll again.
     ///
-    /// Moving a waiting timer to later takes no lock. A reset may come from any thread or runtime,
-    /// and never moves the timer there: it stays where it was last polled, or its task is woken.
+    /// Moving a waiting timer to later takes no lock, but for one time in 4,096. A reset may come
+    /// from any thread or runtime, and never moves the timer there: it stays where it was last
+    /// polled, or its task is woken.
     ///
     /// ```
     /// use pairing_timer::{Duration, Instant, sleep};
@@ -142,6 +143,12 @@ impl Sleep {
         let this = self.project();
         *this.deadline = deadline;
         this.entry.reset(deadline.tick(), this.driver);
+    }
+
+    /// The deadline, in the form that it came in.
+    #[inline]
+    pub(crate) fn raw_deadline(&self) -> Deadline {
+        self.deadline
     }
 
     /// The deadline, as a tick.

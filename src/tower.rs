@@ -3,6 +3,10 @@
 //! A request that runs out of time fails with tower's own [`Elapsed`], so code that downcasts to it
 //! keeps working.
 //!
+//! The layer opens a [scope](crate::deadline), so the inner service sees its deadline, both in
+//! `call` and in its future. Like tower's, it fails a request only at its own limit: an earlier
+//! deadline from outside is passed on to the service, and left to its own scope to enforce.
+//!
 //! ```
 //! use pairing_timer::{Duration, tower::TimeoutLayer};
 //! use tower::{BoxError, ServiceBuilder, ServiceExt, timeout::error::Elapsed};
@@ -24,7 +28,9 @@ use tower::timeout::error::Elapsed;
 use tower::{BoxError, Layer, Service};
 
 use crate::Timer;
+use crate::clock::Tick;
 use crate::driver::Driver;
+use crate::scope;
 
 /// Wraps a service in a [`Timeout`]. See the [module](self) for an example.
 #[derive(Clone, Debug)]
@@ -110,8 +116,10 @@ where
     }
 
     fn call(&mut self, request: Request) -> Self::Future {
-        let TimeoutLayer { timeout, timer } = &self.layer;
-        let response = timer.timeout(*timeout, self.inner.call(request));
+        let (timeout, driver) = (self.layer.timeout, self.layer.timer.0.clone());
+        let start = Tick::of(driver.now());
+        let _scope = scope::enter(start.limit_after(timeout).into(), &driver);
+        let response = crate::Timeout::from_start(start, driver, timeout, self.inner.call(request));
         ResponseFuture { response }
     }
 }
@@ -134,6 +142,8 @@ where
     type Output = Result<T, BoxError>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let sleep = self.response.sleep();
+        let _scope = scope::enter(sleep.raw_deadline(), sleep.driver());
         Poll::Ready(match ready!(self.project().response.poll(cx)) {
             Ok(response) => response.map_err(Into::into),
             Err(_) => Err(Elapsed::new().into()),

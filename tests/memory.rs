@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::future::lazy;
-use pairing_timer::{DelayQueue, Instant, Timer};
+use pairing_timer::{DelayMap, DelayQueue, Instant, Timer, deadline};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 
 use support::*;
@@ -35,7 +35,9 @@ fn main() {
             traffic_allocates_nothing(&timer).await;
         });
     }
+    runtime(true).block_on(scopes_allocate_nothing());
     a_queue_entry_takes_forty_bytes_at_most();
+    a_map_fills_its_capacity_without_allocating();
     threads_and_runtimes_leave_nothing_behind();
     println!("memory: ok");
 }
@@ -55,6 +57,32 @@ async fn a_warm_sleep_allocates_nothing(timer: &Timer) {
         timer.sleep(ms(2)).await;
     }
     assert_eq!(allocations(), before);
+}
+
+async fn scopes_allocate_nothing() {
+    let nested = async || {
+        let inner = deadline::within(HOUR, async {
+            pairing_timer::sleep(ms(2)).await;
+            deadline::remaining()
+        });
+        assert_eq!(deadline::within(ms(5), inner).await, Ok(Ok(Some(ms(3)))));
+    };
+    nested().await;
+    let before = allocations();
+    for _ in 0..10 {
+        nested().await;
+    }
+    assert_eq!(allocations(), before);
+}
+
+fn a_map_fills_its_capacity_without_allocating() {
+    let mut map = DelayMap::new();
+    map.insert(0, (), HOUR);
+    map.reserve(999);
+    let (capacity, before) = (map.capacity(), allocations());
+    (1..capacity).for_each(|key| _ = map.insert(key, (), HOUR));
+    assert!(capacity >= 1000);
+    assert_eq!((allocations(), map.capacity()), (before, capacity));
 }
 
 fn a_queue_of_one_takes_a_kibibyte_at_most(timer: &Timer) {

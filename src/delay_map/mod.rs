@@ -1,5 +1,7 @@
-//! A delay queue whose items are named by the user's own keys.
+//! A delay queue whose items are named by the user's own keys, and its companion types.
 
+mod entry;
+mod iter;
 mod table;
 
 use std::borrow::Borrow;
@@ -13,6 +15,9 @@ use std::time::Duration;
 use futures_core::Stream;
 use tokio::time::Instant;
 
+pub use entry::{Entry, OccupiedEntry, VacantEntry};
+pub use iter::{IntoIter, Iter, IterMut};
+
 use crate::clock::Tick;
 use crate::delay_queue::engine::{self, Engine};
 use crate::driver::Driver;
@@ -23,7 +28,7 @@ use table::{Digest, Table};
 ///
 /// Entries expire as the items of a [`DelayQueue`](crate::DelayQueue) do. One that is due stays in
 /// the map, and can be read, reset or removed, until it is taken by
-/// [`next_expired`](Self::next_expired) or the [`Stream`].
+/// [`next_expired`](Self::next_expired), [`drain_expired`](Self::drain_expired) or the [`Stream`].
 ///
 /// Keys are hashed as by [`HashMap`](std::collections::HashMap), so an attacker cannot choose ones
 /// that collide. Each is stored once, and need not be `Clone`.
@@ -140,14 +145,11 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
     #[track_caller]
     fn add(&mut self, digest: Digest, key: K, value: V, deadline: Tick) -> Option<V> {
         if let Some(index) = self.find_digested(&key, digest) {
-            let old = std::mem::replace(&mut self.engine.items.value_mut(index).value, value);
+            let old = std::mem::replace(self.value_mut(index), value);
             self.engine.reschedule(index, deadline);
             return Some(old);
         }
-        self.table.make_room(self.len() + 1);
-        let ticket = self.engine.insert(Item { digest, key, value }, deadline);
-        self.table.insert(digest, ticket.index);
-        self.engine.notify_added(ticket.index, deadline);
+        self.add_new(digest, key, value, deadline);
         None
     }
 }
@@ -174,7 +176,21 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
         self.find(key).is_some()
     }
 
-    /// Returns an entry's value.
+    /// Returns an entry's value, even if it is due and has not been taken yet.
+    ///
+    /// So a cache whose owner has been busy can serve stale data. To rule that out, first empty
+    /// [`drain_expired`](Self::drain_expired), which is O(1) when nothing is due. Through a shared
+    /// reference, compare [`deadline`](Self::deadline) with the clock.
+    ///
+    /// ```
+    /// # use pairing_timer::{DelayMap, Duration};
+    /// let mut cache = DelayMap::new();
+    /// cache.insert("price", 7, Duration::ZERO);
+    /// assert_eq!(cache.get("price"), Some(&7));
+    ///
+    /// cache.drain_expired().for_each(drop);
+    /// assert_eq!(cache.get("price"), None);
+    /// ```
     #[inline]
     pub fn get<Q>(&self, key: &Q) -> Option<&V>
     where
@@ -192,8 +208,7 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.find(key)
-            .map(|index| &mut self.engine.items.value_mut(index).value)
+        self.find(key).map(|index| self.value_mut(index))
     }
 
     /// Returns an entry's deadline.
@@ -250,6 +265,8 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
 ///     map.insert_at(n, n * n, now + Duration::from_secs(n));
 /// }
 /// map.retain(|key, _| key % 2 == 0);
+/// map.reserve(100);
+/// assert!(map.capacity() >= 102);
 ///
 /// assert_eq!((map.len(), map.next_deadline()), (2, Some(now)));
 /// assert_eq!(map.pop(), Some((0, 0)));
@@ -280,9 +297,24 @@ impl<K, V> DelayMap<K, V> {
     #[track_caller]
     pub fn with_capacity(capacity: usize) -> Self {
         let mut map = Self::new();
-        map.engine.items.reserve(capacity);
-        map.table.make_room(capacity);
+        map.reserve(capacity);
         map
+    }
+
+    /// Returns how many entries there is room for.
+    pub fn capacity(&self) -> usize {
+        self.engine.items.capacity().min(self.table.capacity())
+    }
+
+    /// Makes room for `additional` more entries.
+    ///
+    /// # Panics
+    ///
+    /// If that would be room for more than 2³¹ − 1.
+    #[track_caller]
+    pub fn reserve(&mut self, additional: usize) {
+        self.engine.items.reserve(additional);
+        self.table.make_room(self.len() + additional);
     }
 
     /// Waits for the next entry to expire, and takes it out. While the map is empty this stays
@@ -303,6 +335,14 @@ impl<K, V> DelayMap<K, V> {
         due.map(|index| index.map(|index| self.take(index)))
     }
 
+    /// Takes out the entries that are due at the time of this call, in order. It needs no task or
+    /// runtime, and never waits. An entry leaves only when the iterator gives it, so the rest stay.
+    /// See [`get`](Self::get) for an example.
+    pub fn drain_expired(&mut self) -> impl Iterator<Item = (K, V)> {
+        let now = self.engine.after(Duration::ZERO);
+        std::iter::from_fn(move || self.engine.first_due(now).map(|index| self.take(index)))
+    }
+
     /// Takes out the earliest entry, due or not.
     #[inline]
     pub fn pop(&mut self) -> Option<(K, V)> {
@@ -313,25 +353,6 @@ impl<K, V> DelayMap<K, V> {
     #[inline]
     pub fn next_deadline(&self) -> Option<Instant> {
         self.engine.first().map(|(_, deadline)| deadline.instant())
-    }
-
-    /// Visits every key and value, in no set order.
-    pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
-        let items = &self.engine.items;
-        items
-            .indices()
-            .map(|index| items.value(index))
-            .map(|item| (&item.key, &item.value))
-    }
-
-    /// Visits every key, in no set order.
-    pub fn keys(&self) -> impl Iterator<Item = &K> {
-        self.iter().map(|(key, _)| key)
-    }
-
-    /// Visits every value, in no set order.
-    pub fn values(&self) -> impl Iterator<Item = &V> {
-        self.iter().map(|(_, value)| value)
     }
 
     /// Drops the entries for which `keep` returns false.
@@ -371,6 +392,21 @@ impl<K, V> DelayMap<K, V> {
         for index in items.indices() {
             self.table.insert(items.value(index).digest, index);
         }
+    }
+
+    #[inline]
+    #[track_caller]
+    fn add_new(&mut self, digest: Digest, key: K, value: V, deadline: Tick) -> Index {
+        self.table.make_room(self.len() + 1);
+        let ticket = self.engine.insert(Item { digest, key, value }, deadline);
+        self.table.insert(digest, ticket.index);
+        self.engine.notify_added(ticket.index, deadline);
+        ticket.index
+    }
+
+    #[inline]
+    fn value_mut(&mut self, index: Index) -> &mut V {
+        &mut self.engine.items.value_mut(index).value
     }
 
     #[inline]

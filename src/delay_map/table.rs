@@ -16,10 +16,14 @@ pub(super) struct Digest(pub(super) u32);
 pub(super) struct Table(Vec<Option<(Digest, Index)>>);
 
 impl Table {
+    pub(super) fn capacity(&self) -> usize {
+        self.0.len() / 2
+    }
+
     /// Makes room for `len` entries in all.
     #[inline]
     pub(super) fn make_room(&mut self, len: usize) {
-        if len > self.0.len() / 2 {
+        if len > self.capacity() {
             self.grow(len);
         }
     }

@@ -73,6 +73,13 @@ impl<T> Engine<T> {
         self.schedule.first(|index| self.items.key(index).0)
     }
 
+    /// The first item, if its deadline is `now` or earlier.
+    #[inline]
+    pub(crate) fn first_due(&self, now: Tick) -> Option<Index> {
+        let (index, deadline) = self.first()?;
+        (deadline <= now).then_some(index)
+    }
+
     #[inline]
     pub(crate) fn deadline(&self, index: Index) -> Tick {
         self.items.key(index).0.deadline()

@@ -286,6 +286,22 @@ impl<T> DelayQueue<T> {
         let due = self.engine.poll_due(cx);
         due.map(|index| index.map(|index| self.take(index)))
     }
+
+    /// Takes out the items that are due at the time of this call, in order. It needs no task or
+    /// runtime, and never waits. An item leaves only when the iterator gives it, so the rest stay.
+    ///
+    /// ```
+    /// # use pairing_timer::{DelayQueue, Duration};
+    /// let mut queue = DelayQueue::new();
+    /// queue.insert("now", Duration::ZERO);
+    /// queue.insert("tomorrow", Duration::from_secs(86_400));
+    /// assert!(queue.drain_expired().map(|item| item.into_inner()).eq(["now"]));
+    /// assert_eq!(queue.len(), 1);
+    /// ```
+    pub fn drain_expired(&mut self) -> impl Iterator<Item = Expired<T>> {
+        let now = self.engine.after(Duration::ZERO);
+        std::iter::from_fn(move || self.engine.first_due(now).map(|index| self.take(index)))
+    }
 }
 
 /// Looking at items.
@@ -309,7 +325,8 @@ impl<T> DelayQueue<T> {
         self.find(key).is_some()
     }
 
-    /// Returns an item, or `None` if the key is dead.
+    /// Returns an item, or `None` if the key is dead. One that is due but not yet taken is still
+    /// found; to see none of those, first empty [`drain_expired`](Self::drain_expired).
     #[inline]
     pub fn get(&self, key: &Key) -> Option<&T> {
         self.find(key).map(|index| self.engine.items.value(index))

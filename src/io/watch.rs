@@ -112,7 +112,7 @@ impl Watch {
             let (idle, own) = self.deadlines(side, now);
             let lane = &mut self.lanes[side as usize];
             lane.news = News::None;
-            // Only ever to later, which takes no lock.
+            // Only ever to later, which is the cheap kind of reset.
             if idle.min(own) > lane.limit.sleep().tick() {
                 lane.limit.as_mut().reset(idle.min(own).into());
             }

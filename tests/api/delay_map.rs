@@ -2,6 +2,7 @@ use std::collections::HashMap;
 use std::hash::{Hash, Hasher};
 
 use futures::StreamExt;
+use pairing_timer::delay_map::Entry;
 use pairing_timer::{DelayMap, Duration, Instant};
 
 use crate::support::*;
@@ -35,6 +36,18 @@ on_every_driver! {
         assert!(task.poll(&mut map.next()).is_pending());
         map.retain(|_, ()| false);
         task.woken().await;
+    }
+
+    async fn the_consumer_hears_of_changes_through_an_entry(timer) {
+        let (task, mut map) = (Task::new(), timer.delay_map());
+        assert!(task.poll(&mut Box::pin(map.next_expired())).is_pending());
+        map.entry(1).or_insert((), Duration::MAX);
+        task.woken().await;
+        assert!(task.poll(&mut map.next()).is_pending());
+        let Entry::Occupied(mut entry) = map.entry(1) else { unreachable!() };
+        entry.reset(ms(1));
+        task.woken().await;
+        assert_eq!(map.next_expired().await, (1, ()));
     }
 }
 
@@ -71,7 +84,22 @@ fn matches_a_hash_map() {
                     map.retain(|key, _| key.0 % 3 > 0);
                     model.retain(|key, _| key % 3 > 0);
                 }
-                5..450 => assert_eq!(
+                5..100 => match (map.entry(Weak(key)), model.remove(&key)) {
+                    (Entry::Vacant(entry), None) => {
+                        *entry.insert_at(0, when) = turn;
+                        model.insert(key, (when, turn));
+                    }
+                    (Entry::Occupied(entry), Some((_, old))) if rng.bool() => {
+                        assert_eq!(entry.remove_entry(), (Weak(key), old));
+                    }
+                    (Entry::Occupied(mut entry), Some(old)) => {
+                        assert_eq!((entry.deadline(), entry.insert(turn)), old);
+                        entry.reset_at(when);
+                        model.insert(key, (when, turn));
+                    }
+                    mismatch => panic!("{mismatch:?}"),
+                },
+                100..450 => assert_eq!(
                     map.insert_at(Weak(key), turn, when),
                     model.insert(key, (when, turn)).map(|old| old.1)
                 ),
@@ -99,5 +127,67 @@ fn matches_a_hash_map() {
         }
         assert!(map.iter().all(|(key, value)| model[&key.0].1 == *value));
         assert_eq!([map.keys().count(), map.values().count()], [model.len(); 2]);
+
+        map.values_mut().for_each(|value| *value += 1);
+        for (key, value) in &mut map {
+            *value += u64::from(key.0);
+        }
+        assert_eq!([map.iter().len(), map.iter_mut().len()], [model.len(); 2]);
+        for (Weak(key), value) in map {
+            assert_eq!(value, model.remove(&key).unwrap().1 + 1 + u64::from(key));
+        }
+        assert!(model.is_empty());
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn or_insert_leaves_an_entry_and_its_deadline_alone() {
+    let (mut map, start) = (DelayMap::new(), Instant::now());
+    *map.entry('a').or_insert(1, ms(10)) += 1;
+    tokio::time::advance(ms(20)).await;
+    assert_eq!(*map.entry('a').or_insert(9, HOUR), 2);
+    assert_eq!(*map.entry('a').or_insert_with(|| unreachable!(), HOUR), 2);
+    assert_eq!(map.deadline(&'a'), Some(start + ms(10)));
+
+    panic_message(|| *map.entry('b').or_insert_with(|| panic!("on purpose"), HOUR));
+    assert_eq!((map.len(), map.contains_key(&'b')), (1, false));
+}
+
+#[test]
+fn an_entry_hashes_its_key_once() {
+    thread_local!(static HASHES: std::cell::Cell<u32> = const { std::cell::Cell::new(0) });
+    #[derive(PartialEq, Eq)]
+    struct Counted(u32);
+    impl Hash for Counted {
+        fn hash<H: Hasher>(&self, state: &mut H) {
+            HASHES.set(HASHES.get() + 1);
+            self.0.hash(state);
+        }
+    }
+
+    let mut map = DelayMap::new();
+    for key in (0..100).chain(0..100) {
+        match map.entry(Counted(key)) {
+            Entry::Vacant(entry) => _ = entry.insert((), HOUR),
+            Entry::Occupied(mut entry) => {
+                entry.reset(2 * HOUR);
+                entry.remove();
+            }
+        }
+    }
+    assert_eq!((HASHES.get(), map.len()), (200, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn draining_takes_what_is_due_in_order_and_leaves_the_rest() {
+    let mut map = DelayMap::new();
+    for (key, delay) in [('c', 3), ('a', 1), ('d', 3), ('e', 4), ('b', 2)] {
+        map.insert(key, delay, ms(delay));
+    }
+    assert_eq!(map.drain_expired().count(), 0);
+    tokio::time::advance(ms(3)).await;
+    assert_eq!(map.drain_expired().next(), Some(('a', 1)));
+    assert_eq!((map.get(&'a'), map.get(&'b')), (None, Some(&2)));
+    assert!(map.drain_expired().eq([('b', 2), ('c', 3), ('d', 3)]));
+    assert_eq!(map.next_expired().await, ('e', 4));
 }

@@ -6,6 +6,18 @@ use pairing_timer::{DelayQueue, Duration, Instant};
 use crate::support::*;
 
 on_every_driver! {
+    async fn a_waiting_consumer_still_gets_what_a_drain_leaves(timer) {
+        let (task, mut queue) = (Task::new(), timer.delay_queue());
+        queue.insert("last", HOUR);
+        let drained = queue.insert("drained", HOUR);
+        assert!(task.poll(&mut queue.next()).is_pending());
+        queue.reset(&drained, Duration::ZERO);
+        assert!(queue.drain_expired().map(|item| item.key()).eq([drained]));
+        queue.insert("next", ms(2));
+        task.woken().await;
+        assert_eq!(queue.next_expired().await.into_inner(), "next");
+    }
+
     async fn a_consumer_that_has_taken_an_item_hears_of_whatever_comes_first(timer) {
         type Way = fn(&mut DelayQueue<()>, &pairing_timer::delay_queue::Key);
         let ways: [Way; 4] = [
@@ -241,4 +253,38 @@ fn a_queue_moved_to_a_slower_clock_releases_nothing_early() {
         queue.insert((), HOUR);
         assert!(Task::new().poll(&mut queue.next()).is_pending());
     });
+}
+
+#[test]
+fn draining_needs_no_runtime_and_has_no_budget() {
+    let drain = || {
+        let (mut queue, now) = (DelayQueue::new(), Instant::now());
+        for n in (0..5000).rev() {
+            queue.insert_at(n, now - Duration::from_nanos(5000 - n));
+            queue.insert_at(n, now + HOUR);
+        }
+        let mut due = queue.drain_expired().map(|item| item.into_inner());
+        assert!(due.by_ref().take(10).eq(0..10));
+        drop(due);
+        assert!(
+            queue
+                .drain_expired()
+                .map(|item| item.into_inner())
+                .eq(10..5000)
+        );
+        assert_eq!(queue.len(), 5000);
+    };
+    drain();
+    runtime(true).block_on(async { drain() });
+}
+
+#[tokio::test(start_paused = true)]
+async fn draining_is_exact_and_ends_though_the_clock_moves_on() {
+    let mut queue = DelayQueue::new();
+    queue.insert("due", ms(1));
+    queue.insert("a nanosecond later", ms(1) + Duration::from_nanos(1));
+    tokio::time::advance(ms(1)).await;
+    let due = queue.drain_expired();
+    tokio::time::advance(HOUR).await;
+    assert!(due.map(|item| item.into_inner()).eq(["due"]));
 }

@@ -7,6 +7,7 @@ use std::thread;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
+use pairing_timer::deadline::within;
 use pairing_timer::{Duration, Instant, Timer};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
@@ -30,6 +31,11 @@ const OURS: &[Limit] = &[
     |timer, limit, work| {
         let limited = timer.timeout_at(Instant::now() + limit, work);
         limited.map(|it| it.is_ok()).boxed()
+    },
+    |_, limit, work| within(limit, work).map(|it| it.is_ok()).boxed(),
+    |_, limit, work| {
+        let nested = within(limit, within(HOUR, work));
+        nested.map(|it| it == Ok(Ok(()))).boxed()
     },
     #[cfg(feature = "tower")]
     |timer, limit, work| {

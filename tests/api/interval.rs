@@ -14,6 +14,14 @@ on_every_driver! {
         }
     }
 
+    async fn is_a_stream_of_its_ticks(timer) {
+        use futures::StreamExt;
+        let start = Instant::now() + ms(2);
+        let ticks: Vec<_> = timer.interval_at(start, ms(3)).take(3).collect().await;
+        assert_eq!(ticks, [0, 3, 6].map(|n| start + ms(n)));
+        assert!(start.elapsed() >= ms(6));
+    }
+
     async fn huge_periods_and_resets_saturate(timer) {
         for (period, behavior) in [(3 * YEAR, Burst), (Duration::MAX, Burst), (Duration::MAX, Delay), (Duration::MAX, Skip)] {
             let mut ticks = timer.interval_at(Instant::now() - ms(50), period);

@@ -1,5 +1,6 @@
 //! The public API, as a user calls it.
 
+mod deadline;
 mod delay_map;
 mod delay_queue;
 mod grace;

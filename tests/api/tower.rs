@@ -4,6 +4,7 @@ use axum::error_handling::HandleErrorLayer;
 use axum::http::StatusCode;
 use axum::routing::get;
 use pairing_timer::tower::TimeoutLayer;
+use pairing_timer::{Timer, deadline, sleep};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tower::timeout::error::Elapsed;
@@ -53,4 +54,43 @@ async fn the_inner_error_passes_through() {
         .await
         .unwrap_err();
     assert!(error.is::<std::fmt::Error>());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_service_sees_its_deadline_in_call_and_in_its_future() {
+    let service = service_fn(|()| {
+        let in_call = deadline::remaining();
+        async move {
+            sleep(ms(10)).await;
+            Ok::<_, BoxError>((in_call, deadline::remaining()))
+        }
+    });
+    let (alone, expected) = (
+        TimeoutLayer::new(HOUR).layer(service),
+        (Some(ms(50)), Some(ms(40))),
+    );
+    let nested = TimeoutLayer::new(ms(50)).layer(alone.clone());
+    assert_eq!(nested.oneshot(()).await.unwrap(), expected);
+    let in_a_scope = deadline::within(ms(50), alone.oneshot(()));
+    assert_eq!(in_a_scope.await.unwrap().unwrap(), expected);
+    assert_eq!(deadline::current(), None);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_inner_layer_does_not_fail_for_an_outer_ones_limit() {
+    let stuck = service_fn(|()| pending::<Result<(), BoxError>>());
+    let inner = TimeoutLayer::new(HOUR)
+        .layer(stuck)
+        .map_result(|_| Ok::<_, BoxError>(()));
+    let ours = TimeoutLayer::new(ms(5)).layer(inner).oneshot(()).await;
+    assert!(ours.unwrap_err().is::<Elapsed>());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_precise_layers_time_left_is_on_the_real_clock() {
+    tokio::time::advance(YEAR).await;
+    let service = service_fn(async |()| Ok::<_, BoxError>(deadline::remaining().unwrap()));
+    let layer = TimeoutLayer::with_timer(HOUR, Timer::precise().unwrap());
+    let left = layer.layer(service).oneshot(()).await.unwrap();
+    assert!((HOUR / 2..=HOUR).contains(&left), "{left:?}");
 }

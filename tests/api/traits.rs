@@ -4,6 +4,8 @@ use std::fmt::Debug;
 use std::hash::Hash;
 use std::marker::PhantomPinned;
 
+use pairing_timer::deadline::Scope;
+use pairing_timer::delay_map::{Entry, IntoIter, Iter, IterMut};
 use pairing_timer::delay_queue::{Expired, Key};
 use pairing_timer::error::Elapsed;
 use pairing_timer::{DelayMap, DelayQueue, Interval, Sleep, Timeout, Timer};
@@ -16,6 +18,13 @@ const _: () = {
 
     shared::<(Sleep, Timeout<()>, Interval, Timer, Elapsed)>();
     shared::<(DelayQueue<()>, DelayMap<(), ()>, Key, Expired<()>)>();
+    shared::<(
+        Scope<()>,
+        Entry<(), ()>,
+        Iter<(), ()>,
+        IterMut<(), ()>,
+        IntoIter<(), ()>,
+    )>();
     movable::<(
         Interval,
         Timer,

@@ -1,0 +1,79 @@
+//! A request crosses two services. It carries the time it has left, and the second gives up in time.
+
+use std::io;
+use std::net::SocketAddr;
+
+use axum::Router;
+use axum::extract::{Path, Request, State};
+use axum::http::StatusCode;
+use axum::middleware::{Next, from_fn};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use hyper_util::{client::legacy::Client, rt::TokioExecutor};
+use pairing_timer::{Duration, Instant, deadline, sleep};
+use tokio::net::TcpListener;
+
+/// A header holds a duration, since two machines share no clock.
+const TIME_LEFT: &str = "time-left-ms";
+/// What a caller keeps back, for the answer to travel and be passed on.
+const RESERVE: Duration = Duration::from_millis(100);
+/// The longest that a service works on a request, whatever the header says.
+const LONGEST: Duration = Duration::from_secs(30);
+
+/// Runs a request in a scope that ends when its caller stops waiting.
+async fn inherit(request: Request, handler: Next) -> Response {
+    let header = request.headers().get(TIME_LEFT);
+    let millis = header.and_then(|value| value.to_str().ok()?.parse().ok());
+    let limit = millis.map_or(LONGEST, Duration::from_millis).min(LONGEST);
+    let response = deadline::within(limit, handler.run(request)).await;
+    response.unwrap_or_else(|_| StatusCode::GATEWAY_TIMEOUT.into_response())
+}
+
+/// Calls a service, and tells it how long it has.
+async fn call(service: SocketAddr, work: u64) -> StatusCode {
+    let mut request = Request::get(format!("http://{service}/{work}"));
+    if let Some(left) = deadline::remaining() {
+        let millis = left.saturating_sub(RESERVE).as_millis();
+        request = request.header(TIME_LEFT, millis.to_string());
+    }
+    let request = request.body(String::new()).expect("the URI is well formed");
+    let client = Client::builder(TokioExecutor::new()).build_http();
+    let response = client.request(request).await;
+    response.map_or(StatusCode::BAD_GATEWAY, |response| response.status())
+}
+
+async fn front(State(back): State<SocketAddr>, Path(work): Path<u64>) -> StatusCode {
+    println!("  front has {:.0?}", deadline::remaining().unwrap());
+    sleep(Duration::from_millis(100)).await;
+    let status = call(back, work).await;
+    println!("  back answers {status}");
+    status
+}
+
+/// The path says how many milliseconds the work takes.
+async fn back(Path(work): Path<u64>) {
+    println!("  back has {:.0?}", deadline::remaining().unwrap());
+    sleep(Duration::from_millis(work)).await;
+}
+
+async fn serve(routes: Router) -> io::Result<SocketAddr> {
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let address = listener.local_addr()?;
+    tokio::spawn(axum::serve(listener, routes.layer(from_fn(inherit))).into_future());
+    Ok(address)
+}
+
+#[tokio::main]
+async fn main() -> io::Result<()> {
+    let back = serve(Router::new().route("/{work}", get(back))).await?;
+    let front = serve(Router::new().route("/{work}", get(front)).with_state(back)).await?;
+
+    for (work, expected) in [(50, StatusCode::OK), (20_000, StatusCode::GATEWAY_TIMEOUT)] {
+        println!("the client has 700ms for {work}ms of work");
+        let start = Instant::now();
+        let status = deadline::within(Duration::from_millis(700), call(front, work)).await?;
+        println!("  front answers {status}, after {:.0?}", start.elapsed());
+        assert_eq!(status, expected);
+    }
+    Ok(())
+}
