@@ -28,8 +28,8 @@ pin_project! {
     /// own. Seeks are passed on, and have none.
     ///
     /// If the stream is split between two tasks, both hear of each timeout. Traffic allocates nothing
-    /// and takes no driver's lock. Wrap the socket itself, below any TLS or buffer: bytes that move
-    /// inside a flush cannot be seen from above. For TCP, use [`for_socket`](Self::for_socket).
+    /// and seldom takes a driver's lock. Wrap the socket itself, below any TLS or buffer: bytes that
+    /// move inside a flush cannot be seen from above. For TCP, use [`for_socket`](Self::for_socket).
     ///
     /// # Panics
     ///

@@ -1,0 +1,57 @@
+//! Each line that still uses tokio's timer is marked, for `.ci/switch`.
+
+use std::future::ready;
+
+use tokio::{
+    sync::mpsc,
+    time::{self, Duration, Instant, MissedTickBehavior, sleep, timeout as limit},
+};
+use tokio::{
+    time::Interval, // left
+    time::error::Elapsed, // left
+};
+use tokio_stream::{StreamExt, empty, wrappers};
+use tokio_util::future::FutureExt;
+
+const TICK: Duration = Duration::from_millis(1);
+
+pub type Nap = time::Sleep; // left
+pub type Limited = time::Timeout<()>; // left
+
+pub async fn in_tokio(sender: mpsc::Sender<()>, error: &(dyn std::error::Error + 'static)) {
+    sleep(TICK).await; // left
+    time::sleep_until(Instant::now()).await; // left
+    _ = limit(TICK, ready(())).await; // left
+    _ = tokio::time::timeout_at(Instant::now(), ready(())).await; // left
+    _ = time::interval(TICK); // left
+    _ = time::interval_at(Instant::now(), TICK); // left
+    _ = Some(TICK).map(sleep); // left
+    _ = sender.send_timeout((), TICK).await; // left
+    _ = error.is::<Elapsed>(); // left
+    tokio::select! {
+        () = sleep(TICK) => {} // left
+        () = pairing_timer::sleep(TICK) => {}
+    }
+}
+
+pub async fn in_its_companions(ticks: impl Fn() -> Interval) { // left
+    _ = ready(()).timeout(TICK).await; // left
+    _ = ready(()).timeout_at(Instant::now()).await; // left
+    _ = tokio_util::time::DelayQueue::<()>::new(); // left
+    _ = empty::<()>().timeout(TICK); // left
+    _ = empty::<()>().timeout_repeating(ticks()); // left
+    _ = empty::<()>().throttle(TICK); // left
+    _ = empty::<()>().chunks_timeout(1, TICK); // left
+    _ = wrappers::IntervalStream::new(ticks()); // left
+    _ = tower::ServiceBuilder::new().timeout(TICK); // left
+    _ = tower::timeout::Timeout::new((), TICK); // left
+    _ = tower::timeout::TimeoutLayer::new(TICK); // left
+    _ = hyper_util::rt::TokioTimer::new(); // left
+}
+
+pub async fn moved() {
+    use pairing_timer::{DelayQueue, interval, sleep, timeout};
+    _ = timeout(TICK, sleep(TICK)).await;
+    interval(TICK).set_missed_tick_behavior(MissedTickBehavior::Skip);
+    DelayQueue::new().insert_at((), Instant::now());
+}
