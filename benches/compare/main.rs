@@ -158,17 +158,20 @@ fn main() -> Result<(), Box<dyn Error>> {
         return Ok(());
     }
 
-    let (start, mut rows) = (Instant::now(), Vec::new());
+    let (start, mut rows, mut failures) = (Instant::now(), Vec::new(), Vec::new());
     let total: usize = cases.iter().map(|case| case.sizes.len()).sum();
     for case in &cases {
         for &size in &case.sizes {
-            let (number, seconds) = (rows.len() + 1, start.elapsed().as_secs());
+            let (number, seconds) = (rows.len() + failures.len() + 1, start.elapsed().as_secs());
             eprintln!(
                 "[{number}/{total}, {seconds} s] {} {}",
                 case.name,
                 report::count(size)
             );
-            rows.push(measure_in_child(case, size)?);
+            match measure_in_child(case, size) {
+                Ok(row) => rows.push(row),
+                Err(error) => failures.push(error.to_string()),
+            }
         }
     }
     report::print(&rows);
@@ -178,5 +181,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     if let Some(folder) = &options.svg {
         chart::draw_all(&rows, folder)?;
     }
-    Ok(())
+    match failures.is_empty() {
+        true => Ok(()),
+        false => Err(failures.join("; ").into()),
+    }
 }

@@ -282,7 +282,8 @@ fn postponed(timers: impl Timers, runtime: &Runtime, count: usize) -> f64 {
 
 /// Tasks all wake within one millisecond.
 fn due(timers: impl Timers, runtime: &Runtime, count: usize) -> f64 {
-    let (shared, mut rng) = (once_ready(count), harness::rng());
+    // Tasks that are spawned from outside, into fresh memory, are slow to start.
+    let (shared, mut rng) = (once_ready(3 * count), harness::rng());
     let (left, (done, mut last)) = (Arc::new(AtomicU64::new(count as u64)), mpsc::channel(1));
     for _ in 0..count {
         let (deadline, left, done) = (shared + within(MILLI, &mut rng), left.clone(), done.clone());
