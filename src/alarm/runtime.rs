@@ -20,6 +20,8 @@ use super::bell::{self, Bell};
 use super::{Alarm, Caller, Refusal};
 use crate::clock::{self, Reading, Tick};
 
+/// The wheel's resolution.
+const TICK: Duration = Duration::from_millis(1);
 /// Further ahead than tokio's wheel can get during one call.
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -78,6 +80,8 @@ pub(crate) struct RuntimeAlarm {
     /// While this is held, either tokio holds the bell or a ring is on its way.
     runtime: Option<Handle>,
     sleep: Pin<Box<Option<Sleep>>>,
+    /// See [`Self::place_decoy`].
+    decoy: Pin<Box<Option<Sleep>>>,
     last: Reading,
     /// A reading that was found to fall on one of the wheel's milliseconds.
     aligned: Option<Tick>,
@@ -96,6 +100,7 @@ impl RuntimeAlarm {
             bell: Bell::new(ring),
             runtime: None,
             sleep: Box::pin(None),
+            decoy: Box::pin(None),
             last: Reading::of_tokio(),
             aligned: None,
             unreached: Tick::MIN,
@@ -185,6 +190,21 @@ impl RuntimeAlarm {
         (self.bell).send_errand(self.runtime.as_ref().ok_or(Refusal::Closed)?)
     }
 
+    /// Puts a sleep with no waker on the wheel's next tick after `at`, until the next setting.
+    ///
+    /// tokio interrupts its own driver, for two system calls, whenever a timer is set earlier than
+    /// the next that it knew of at its last turn, even if it is not parked. Every setting that
+    /// follows a ring would be, but for this. Nothing but speed depends on it.
+    fn place_decoy(&mut self, at: Instant) {
+        if self.wheel != Wheel::PerWorker && !self.last.paused && self.current().is_some() {
+            let behind = clock::after(at, TICK);
+            self.decoy.set(Some(tokio::time::sleep_until(behind)));
+            if let Some(decoy) = self.decoy.as_mut().as_pin_mut() {
+                decoy.reset(behind);
+            }
+        }
+    }
+
     fn release(&mut self) {
         self.sleep.set(None);
         self.bell.take_back();
@@ -236,7 +256,7 @@ impl Alarm for RuntimeAlarm {
             return now;
         }
         self.unreached = now;
-        let surely = now.minus(Duration::from_millis(1));
+        let surely = now.minus(TICK);
         if next > surely && self.reset(next.instant()) {
             return next;
         }
@@ -244,8 +264,10 @@ impl Alarm for RuntimeAlarm {
     }
 
     fn set(&mut self, at: Tick, caller: Caller) -> Result<(), Refusal> {
+        self.decoy.set(None);
         let result = if at != Tick::NEVER {
-            self.arm(at.instant(), caller)
+            let at = at.instant();
+            self.arm(at, caller).inspect(|()| self.place_decoy(at))
         } else if self.wheel == Wheel::Shared && self.runtime.is_some() {
             self.arm(clock::after(clock::real_now(), DAY), caller)
         } else {

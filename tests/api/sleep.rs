@@ -208,3 +208,23 @@ async fn what_is_due_between_two_milliseconds_waits_in_tokio_but_not_here() {
     tokio::time::sleep(Duration::ZERO).await;
     assert_eq!(start.elapsed(), ms(1));
 }
+
+#[tokio::test]
+async fn one_begun_on_the_real_clock_leaves_a_paused_one_nothing_to_jump_to() {
+    for cancel in [false, true] {
+        let sleep = armed(pairing_timer::sleep(HOUR));
+        tokio::time::pause();
+        match cancel {
+            true => drop(sleep),
+            false => sleep.await,
+        }
+        let (start, (done, idle)) = (Instant::now(), tokio::sync::oneshot::channel::<()>());
+        std::thread::spawn(move || {
+            std::thread::sleep(ms(20));
+            drop(done);
+        });
+        _ = idle.await;
+        assert_eq!(start.elapsed(), Duration::ZERO);
+        tokio::time::resume();
+    }
+}
