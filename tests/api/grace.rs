@@ -274,7 +274,12 @@ fn a_byte_wins_though_another_worker_has_the_io_driver() {
             runtime.block_on(task).unwrap()
         };
         let won = (0..200).map(play).filter(|&in_time| in_time).count();
-        // A precise timer can only give that worker a millisecond.
-        assert!(won == 200 || (won > 100 && format!("{timer:?}").contains("precise")));
+        // A precise timer can only give that worker a millisecond. The others lose, as tokio's
+        // does, only if the system suspends it in the middle of its poll.
+        let is_precise = format!("{timer:?}").contains("precise");
+        assert!(
+            won > if is_precise { 100 } else { 195 },
+            "{won} on {timer:?}"
+        );
     }
 }
