@@ -180,7 +180,12 @@ where
     let total = || counts.iter().map(|it| it.load(Relaxed)).sum::<u64>();
     run_until(runtime, start + warm_up);
     let before = total();
-    cpu_time(|| run_until(runtime, start + warm_up + SECOND)) / (total() - before) as f64
+    let cpu = cpu_time(|| run_until(runtime, start + warm_up + SECOND));
+    assert!(
+        total() > before,
+        "the runtime was too far behind to measure"
+    );
+    cpu / (total() - before) as f64
 }
 
 fn ticks(timers: impl Ticks, runtime: &Runtime, count: usize) -> f64 {
