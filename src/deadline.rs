@@ -1,8 +1,8 @@
 //! Time limits that the work inside them can see.
 //!
-//! [`within`] and [`until`] are [`timeout`](crate::timeout) and [`timeout_at`](crate::timeout_at)
-//! that also open a *scope*. Code inside reads the deadline with [`current`] and [`remaining`], and
-//! a scope inside another never outlasts it.
+//! [`within`] and [`until`] are [`timeout`](crate::timeout) and [`timeout_at`] that also open a
+//! *scope*. Code inside reads the deadline with [`current`] and [`remaining`], and a scope inside
+//! another never outlasts it.
 //!
 //! ```
 //! use pairing_timer::{Duration, deadline};
