@@ -49,9 +49,11 @@ pub(crate) fn is_on_tokios_scheduler() -> bool {
         }
     }
     thread_local!(static WOKEN: Cell<bool> = const { Cell::new(false) });
-    static PROBE: LazyLock<Waker> = LazyLock::new(|| Arc::new(Probe).into());
+    // A `Waker` would point past the end of this allocation, which leak checkers take for lost.
+    static PROBE: LazyLock<Arc<Probe>> = LazyLock::new(|| Arc::new(Probe));
 
     WOKEN.set(false);
-    let _ = pin!(yield_now()).poll(&mut Context::from_waker(&PROBE));
+    let waker = Arc::clone(&PROBE).into();
+    let _ = pin!(yield_now()).poll(&mut Context::from_waker(&waker));
     !WOKEN.get()
 }
