@@ -274,12 +274,9 @@ fn a_byte_wins_though_another_worker_has_the_io_driver() {
             runtime.block_on(task).unwrap()
         };
         let won = (0..200).map(play).filter(|&in_time| in_time).count();
-        // A precise timer can only give that worker a millisecond. The others lose, as tokio's
-        // does, only if the system suspends it in the middle of its poll.
-        let is_precise = format!("{timer:?}").contains("precise");
-        assert!(
-            won > if is_precise { 100 } else { 195 },
-            "{won} on {timer:?}"
-        );
+        // A precise timer, and tokio's alternative one, can only give that worker a millisecond.
+        // The others lose only if the system suspends it in the middle of its poll.
+        let is_blind = cfg!(tokio_unstable) || format!("{timer:?}").contains("precise");
+        assert!(won > if is_blind { 100 } else { 195 }, "{won} on {timer:?}");
     }
 }
