@@ -10,7 +10,9 @@ fn main() {
     pairing_timer::Timer::reactor().set_default().unwrap();
     linux::a_thread_has_one_descriptor_which_goes_with_the_runtime();
     linux::only_a_new_earliest_timer_sets_the_descriptor();
-    linux::with_no_descriptor_to_be_had_it_says_so_once_and_loses_no_timer();
+    let lines = support::trace_lines();
+    linux::dense_deadlines_share_a_ring_each_millisecond(&lines);
+    linux::with_no_descriptor_to_be_had_it_says_so_once_and_loses_no_timer(&lines);
     println!("reactor: ok");
 }
 
@@ -18,9 +20,10 @@ fn main() {
 mod linux {
     use std::fs;
     use std::future::pending;
+    use std::sync::mpsc::Receiver;
 
     use futures::future::{join_all, lazy};
-    use pairing_timer::{Duration, Instant, Timer, sleep, timeout};
+    use pairing_timer::{Duration, Instant, Timer, sleep, sleep_until, timeout};
     use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
 
     use crate::support::*;
@@ -68,8 +71,24 @@ mod linux {
         }));
     }
 
-    pub fn with_no_descriptor_to_be_had_it_says_so_once_and_loses_no_timer() {
-        let (lines, runtime, limit) = (trace_lines(), workers(), getrlimit(Nofile));
+    pub fn dense_deadlines_share_a_ring_each_millisecond(lines: &Receiver<String>) {
+        runtime(false).block_on(async {
+            let start = Instant::now() + ms(200);
+            let deadlines = (0..10_000).map(|n| start + Duration::from_micros(20 * n));
+            let mut sleeps: Vec<_> = deadlines.map(|at| armed(sleep_until(at))).collect();
+            or_hang(sleeps.pop().unwrap()).await;
+            assert!(sleeps.iter().all(|sleep| sleep.is_elapsed()));
+        });
+        // A slow machine can only make them fewer.
+        let rings = lines.try_iter().filter(|line| line.contains("turned"));
+        let rings = rings.count();
+        assert!((1..260).contains(&rings), "{rings} rings in 200 ms");
+    }
+
+    pub fn with_no_descriptor_to_be_had_it_says_so_once_and_loses_no_timer(
+        lines: &Receiver<String>,
+    ) {
+        let (runtime, limit) = (workers(), getrlimit(Nofile));
         setrlimit(
             Nofile,
             Rlimit {

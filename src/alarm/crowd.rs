@@ -27,9 +27,10 @@ impl Crowd {
         }
     }
 
-    /// When to ring for `deadline`: less than a millisecond after it.
-    pub(super) fn ring_time(&self, now: Tick, deadline: Tick) -> Tick {
-        if deadline <= now || self.paid_off <= deadline.after(CREDIT) {
+    /// When to ring for `deadline`: less than a millisecond after it. One that has just passed waits
+    /// too, since in a crowd some deadline passes during every ring.
+    pub(super) fn ring_time(&self, deadline: Tick) -> Tick {
+        if self.paid_off <= deadline.after(CREDIT) {
             return deadline;
         }
         deadline.rounded_up(STEP)
@@ -46,7 +47,7 @@ mod tests {
         for deadline in deadlines.map(|micros| Tick(micros * 1000)) {
             if deadline > now {
                 crowd.count_ring(now, deadline);
-                now = crowd.ring_time(now, deadline);
+                now = crowd.ring_time(deadline);
                 assert!(now >= deadline);
                 (rings, worst) = (rings + 1, worst.max(now.since(deadline)));
             }
@@ -77,8 +78,8 @@ mod tests {
                 rings < 1050 && worst < STEP,
                 "{rings} rings, {worst:?} late"
             );
-            let (now, lone) = (Tick(1_005_000_000), Tick(1_005_000_123));
-            assert_eq!(crowd.ring_time(now, lone), lone);
+            let lone = Tick(1_005_000_123);
+            assert_eq!(crowd.ring_time(lone), lone);
         }
     }
 }
