@@ -110,6 +110,19 @@ fn a_sleep_leaves_a_runtime_that_nobody_drives() {
 }
 
 #[test]
+fn a_reset_does_not_take_a_finished_sleep_back_to_the_runtime_that_it_left() {
+    let (left, joined, task) = (runtime(false), runtime(false), Task::new());
+    let mut sleep = Box::pin(sleep(ms(1)));
+    left.block_on(&mut sleep);
+    joined.block_on(async { assert!(task.poll(&mut sleep).is_ready()) });
+    left.block_on(async {
+        let _keeps_the_alarm_set = armed(pairing_timer::sleep(HOUR / 2));
+        sleep.as_mut().reset(Instant::now() + HOUR);
+    });
+    assert_eq!(task.wakes(), 1);
+}
+
+#[test]
 fn a_handle_of_a_dead_runtime_does_no_harm() {
     let handle = runtime(false).handle().clone();
     let _entered = handle.enter();

@@ -52,6 +52,18 @@ on_every_driver! {
         task.woken().await;
     }
 
+    async fn a_task_that_takes_over_a_finished_sleep_is_not_woken_by_a_reset_as_in_tokio(timer) {
+        // To set an alarm that is clear may take a poll.
+        let _keeps_the_alarm_set = armed(timer.sleep(HOUR / 2));
+        let (mut ours, mut tokios) = (Box::pin(timer.sleep(ms(1))), Box::pin(tokio::time::sleep(ms(1))));
+        tokio::join!(&mut ours, &mut tokios);
+        let (our_task, its_task) = (Task::new(), Task::new());
+        assert!(our_task.poll(&mut ours).is_ready() && its_task.poll(&mut tokios).is_ready());
+        ours.as_mut().reset(Instant::now() + HOUR);
+        tokios.as_mut().reset(Instant::now() + HOUR);
+        assert_eq!((our_task.wakes(), its_task.wakes()), (0, 0));
+    }
+
     async fn only_the_latest_waker_is_woken(timer) {
         let (first, second, mut sleep) = (Task::new(), Task::new(), Box::pin(timer.sleep(HOUR)));
         assert!(first.poll(&mut sleep).is_pending() && second.poll(&mut sleep).is_pending());
