@@ -75,7 +75,7 @@ impl Wake for Ring {
 
 impl Shard {
     pub(super) fn new(driver: DriverId, alarm: impl FnOnce(Waker) -> Box<dyn Alarm>) -> Arc<Self> {
-        Arc::new_cyclic(|shard| Self {
+        let shard = Arc::new_cyclic(|shard| Self {
             inner: Mutex::new(Inner {
                 queue: Queue::new(),
                 sweep: Sweep::IDLE,
@@ -89,7 +89,10 @@ impl Shard {
             }),
             driver,
             tenancy: Tenancy::default(),
-        })
+        });
+        // A ring until now found no shard, and it may have been the only word of a shutdown.
+        shard.ring();
+        shard
     }
 
     #[inline]
@@ -399,5 +402,36 @@ impl Inner {
         };
         // A queued node always has a waker.
         self.queue.release_first(flag).inspect(|_| *count += 1)
+    }
+}
+
+#[cfg(all(
+    test,
+    feature = "reactor",
+    target_os = "linux",
+    not(pairing_timer_loom)
+))]
+mod tests {
+    use tokio::runtime::Builder;
+
+    use super::*;
+    use crate::alarm::ReactorAlarm;
+
+    #[test]
+    fn a_shutdown_while_the_shard_is_made_is_not_missed() {
+        for mut builder in [Builder::new_current_thread(), Builder::new_multi_thread()] {
+            let runtime = builder.enable_all().build().unwrap();
+            let handle = runtime.handle().clone();
+            let _entered = handle.enter();
+            let shard = Shard::new(DriverId::Reactor(handle.id()), |ring| {
+                let alarm = ReactorAlarm::new(ring, |error| panic!("no descriptor: {error}"));
+                drop(runtime);
+                Box::new(alarm)
+            });
+            // Near enough for the descriptor, which nobody polls now, to make the wait alone.
+            let soon = Tick::now().after(Duration::from_millis(19));
+            let outcome = shard.inner.lock().cover(soon, Caller::Poll);
+            assert!(!matches!(outcome, Outcome::Queued), "the timer is lost");
+        }
     }
 }
