@@ -29,8 +29,8 @@ use tower::{BoxError, Layer, Service};
 
 use crate::Timer;
 use crate::clock::Tick;
+use crate::deadline::scope;
 use crate::driver::Driver;
-use crate::scope;
 
 /// Wraps a service in a [`Timeout`]. See the [module](self) for an example.
 #[derive(Clone, Debug)]

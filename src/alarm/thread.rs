@@ -7,10 +7,10 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::{Alarm, Caller, Refusal};
+use crate::alarm::sync::{self, Condvar, Mutex};
+use crate::alarm::trace::event;
 use crate::clock::{Reading, Tick};
 use crate::heap::{Arena, Handle, Heap};
-use crate::sync::{self, Condvar, Mutex};
-use crate::trace::event;
 
 const LONG_WAIT: Duration = Duration::from_millis(2);
 const LAST_STRETCH: Duration = Duration::from_micros(200);
@@ -55,6 +55,10 @@ impl Thread {
     #[inline]
     pub(crate) fn id(&self) -> u64 {
         self.id
+    }
+
+    pub(crate) fn slack(&self) -> Duration {
+        self.tower.slack
     }
 
     pub(crate) fn alarm(&self, ring: Waker) -> Box<dyn Alarm> {

@@ -9,7 +9,7 @@ use crate::clock::Tick;
 use crate::driver::{Driver, Elapsed, Entry};
 use crate::heap::slab::{Index, Slab, Ticket};
 use crate::schedule::{PackedRank, Schedule};
-use crate::share::{share_foreign_executor, spend_budget};
+use crate::sleep::budget::{share_foreign_executor, spend_budget};
 
 pub(crate) struct Engine<T> {
     /// Open for access to values. Items come and go only through the methods below.

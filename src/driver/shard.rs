@@ -8,12 +8,12 @@ use std::time::Duration;
 use super::DriverId;
 use super::node::{Node, Queue, State};
 use super::stats::{Stats, Tenancy};
+use crate::alarm::sync::{self, Mutex};
+use crate::alarm::trace::event;
 use crate::alarm::{Alarm, Caller, Refusal};
 use crate::clock::{Reading, Tick};
+use crate::driver::wake_batch::WakeBatch;
 use crate::schedule::Sweep;
-use crate::sync::{self, Mutex};
-use crate::trace::event;
-use crate::wake_batch::WakeBatch;
 
 /// Moving the alarm costs as much as a tokio timer; an alarm left too early costs one idle
 /// wake-up. So a shard keeps its alarm exact until the moves since a timer last fired have cost

@@ -11,7 +11,7 @@ use tokio::task::coop;
 use super::handle::{Control, Limits, Side};
 use crate::clock::Tick;
 use crate::limit::Limit;
-use crate::share::spend_budget_to_fail;
+use crate::sleep::budget::spend_budget_to_fail;
 use crate::timer::Timer;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

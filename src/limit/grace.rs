@@ -9,7 +9,7 @@ use super::turns::Turns;
 use crate::alarm::Thread;
 use crate::clock::Tick;
 use crate::driver::Driver;
-use crate::share::is_on_tokios_scheduler;
+use crate::sleep::budget::is_on_tokios_scheduler;
 
 /// A task that has yielded this often, with no sign of the runtime, is taken to be blocking it, as
 /// a nested `block_on` does. `FuturesUnordered` absorbs two yields.

@@ -15,8 +15,8 @@ use pin_project_lite::pin_project;
 
 use crate::clock::{Deadline, Tick};
 use crate::driver::Elapsed;
-use crate::share::share_foreign_executor;
 use crate::sleep::Sleep;
+use crate::sleep::budget::share_foreign_executor;
 use grace::Grace;
 
 pin_project! {

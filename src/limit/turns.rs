@@ -18,7 +18,7 @@ use tokio::task::yield_now;
 use crate::alarm::Thread;
 use crate::clock::Tick;
 use crate::driver::Driver;
-use crate::wake_batch::WakeBatch;
+use crate::driver::wake_batch::WakeBatch;
 
 /// A runtime that shows no sign of life for this long, while a limit is being polled, is blocked
 /// or is not being driven.
