@@ -68,6 +68,21 @@ async fn each_reset_moves_the_next_tick() {
     assert_eq!(ticks.tick().await - start, ms(50) + ticks.period());
 }
 
+#[tokio::test(start_paused = true)]
+async fn futures_select_takes_it_without_fuse() {
+    use futures::StreamExt;
+    let start = Instant::now();
+    let (mut fast, mut slow) = (interval(ms(10)), interval_at(start + ms(25), HOUR));
+    let mut fast_ticks = 0;
+    loop {
+        futures::select! {
+            _ = fast.next() => fast_ticks += 1,
+            _ = slow.next() => break,
+        }
+    }
+    assert_eq!((fast_ticks, start.elapsed()), (3, ms(25)));
+}
+
 #[test]
 fn a_zero_period_panics_at_the_callers_line() {
     let (now, zero, timer) = (Instant::now(), Duration::ZERO, Timer::default());
