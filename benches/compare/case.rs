@@ -1,9 +1,11 @@
-//! A workload, and who runs it.
+//! A workload, and the contenders that run it.
 
 use crate::harness::M;
 use crate::report::{Row, Series};
 
 pub const OURS: &str = "pairing-timer";
+/// The contender that runs a program with its timers left out.
+pub const NO_TIMER: &str = "no timer";
 
 pub struct Case {
     pub name: String,
@@ -12,7 +14,7 @@ pub struct Case {
     pub scalable: bool,
     rounds: usize,
     pub metrics: Vec<String>,
-    /// The first is the one that the others are compared with.
+    /// The first contender is the one that the others are compared with.
     pub contenders: Vec<Contender>,
 }
 
@@ -71,7 +73,7 @@ impl Case {
         }
     }
 
-    /// Runs the contenders in turn, starting each round with a different one. Unless told how
+    /// Runs the contenders one after another, starting each round with a different one. Unless told how
     /// many rounds to run, it gives a population of a million or more three at most.
     pub fn measure(&self, size: usize, rounds: Option<usize>) -> Row {
         let empty = |contender: &Contender| Series {
@@ -85,8 +87,8 @@ impl Case {
             self.rounds.min(3)
         });
         for round in 0..rounds {
-            for turn in 0..series.len() {
-                let who = (round + turn) % series.len();
+            for offset in 0..series.len() {
+                let who = (round + offset) % series.len();
                 series[who].rounds.push((self.contenders[who].run)(size));
             }
         }

@@ -4,6 +4,7 @@ use std::error::Error;
 use std::path::Path;
 
 use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use crate::report::{self, Row};
 
@@ -22,30 +23,26 @@ const COLOURS: [RGBColor; 6] = [
 type Area<'a> = DrawingArea<SVGBackend<'a>, plotters::coord::Shift>;
 type Outcome = Result<(), Box<dyn Error>>;
 
-/// Draws the histogram, and the first metric of each workload that ran at several sizes.
+/// Draws the histogram, the pacers, and the first metric of each workload that ran at three or more
+/// sizes.
 pub fn draw_all(rows: &[Row], folder: &Path) -> Outcome {
     std::fs::create_dir_all(folder)?;
     for rows in rows.chunk_by(|a, b| a.workload == b.workload) {
         let first = &rows[0];
-        let is_histogram = first.workload.ends_with("histogram");
-        if !is_histogram && rows.iter().filter(|row| row.size > 0).count() < 2 {
-            eprintln!(
-                "no chart of {}: it needs two or more --sizes",
-                first.workload
-            );
-            continue;
-        }
+        let draw = match first.workload.as_str() {
+            "lateness/histogram" => histogram,
+            "lateness/pacers" => pacers,
+            _ if rows.iter().filter(|row| row.size > 0).count() >= 3 => by_size,
+            _ => continue,
+        };
         let file = folder.join(first.workload.replace('/', "-") + ".svg");
         let page = SVGBackend::new(&file, SIZE).into_drawing_area();
         page.fill(&WHITE)?;
         let (plot, side) = page.split_horizontally(SIZE.0 - 130);
-        if is_histogram {
-            histogram(&plot, first)?
-        } else {
-            by_size(&plot, rows)?
-        }
+        draw(&plot, rows)?;
         legend(&side, first)?;
         page.present()?;
+        eprintln!("drew {}", file.display());
     }
     Ok(())
 }
@@ -103,7 +100,33 @@ fn by_size(area: &Area<'_>, rows: &[Row]) -> Outcome {
     Ok(())
 }
 
-fn histogram(area: &Area<'_>, row: &Row) -> Outcome {
+/// A panel of bars for each of the first two metrics, with each bar's figure above it.
+fn pacers(area: &Area<'_>, rows: &[Row]) -> Outcome {
+    let row = &rows[0];
+    let title = format!("{} tasks share 10,000 events a second", row.size);
+    let panels = area.titled(&title, (FONT, 19))?.split_evenly((1, 2));
+    for (metric, panel) in panels.iter().enumerate() {
+        let medians = row.series.iter().filter_map(|series| series.median(metric));
+        let values: Vec<_> = medians.collect();
+        let top = 1.15 * values.iter().copied().fold(0.0, f64::max);
+        let mut chart = ChartBuilder::on(panel)
+            .margin(12)
+            .caption(&row.metrics[metric], (FONT, 15))
+            .build_cartesian_2d(0.0..values.len() as f64, 0.0..top)?;
+        let centred = TextStyle::from((FONT, 14)).pos(Pos::new(HPos::Center, VPos::Bottom));
+        for (who, (value, colour)) in values.into_iter().zip(COLOURS).enumerate() {
+            let middle = who as f64 + 0.5;
+            let corners = [(middle - 0.4, 0.0), (middle + 0.4, value)];
+            chart.draw_series([Rectangle::new(corners, colour.filled())])?;
+            let above = (middle, value + top / 60.0);
+            chart.draw_series([Text::new(format!("{value:.0}"), above, &centred)])?;
+        }
+    }
+    Ok(())
+}
+
+fn histogram(area: &Area<'_>, rows: &[Row]) -> Outcome {
+    let row = &rows[0];
     let bins = row.metrics.len();
     let middles = (0..bins).map(|bin| 100 * bin + 50).collect();
     let mut chart = frame(area, "lateness of a 1 ms sleep")

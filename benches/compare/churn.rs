@@ -7,11 +7,12 @@ use std::sync::{Arc, Barrier};
 use std::task::Context;
 use std::time::Duration;
 
+use nexus_timer::{TimerHandle, Wheel};
 use tokio::time::Instant;
 
-use crate::case::Case;
+use crate::case::{Case, Contender};
 use crate::harness::{self, K, M, MINUTE, SHAPES, Spread, in_task, time_each};
-use crate::subjects::{Queue, Timers, all_queues, all_timers, both_timers};
+use crate::subjects::{NEXUS, Queue, Timers, all_queues, all_timers, both_timers, nexus_wheel};
 
 /// Operations in a round, unless the population is larger.
 const OPERATIONS: usize = M;
@@ -23,7 +24,7 @@ enum Work {
     CancelAny,
     ResetLater,
     ResetEarlier,
-    /// Add each timer, move it later four times, and cancel it: all the work that may be put off.
+    /// Add each timer, move it later four times, and cancel it: this includes any deferred work.
     Lifetime,
 }
 
@@ -45,7 +46,9 @@ pub fn cases() -> Vec<Case> {
         ("lifetime", Work::Lifetime, [K, 100 * K]),
     ] {
         let sleeps = all_timers!(|timers, size| run(move || Sleeps(timers), work, SCATTERED, size));
-        let queues = all_queues!(|new, size| run(Polled::maker(new), work, SCATTERED, size));
+        let mut queues = all_queues!(|new, size| run(Polled::maker(new), work, SCATTERED, size));
+        let nexus = Contender::new(NEXUS, move |size| run(nexus_wheel, work, SCATTERED, size));
+        queues.push(nexus.optional());
         cases.push(Case::new(format!("sleep/{name}"), &sizes, sleeps).rounds(5));
         cases.push(Case::new(format!("queue/{name}"), &sizes, queues).rounds(5));
     }
@@ -75,8 +78,8 @@ pub fn cases() -> Vec<Case> {
 fn timeout_ready(timers: impl Timers, _: usize) -> [f64; 1] {
     in_task(move |cx| {
         [time_each(OPERATIONS, |n| {
-            let limited = pin!(timers.timeout(MINUTE, ready(black_box(n))));
-            assert!(black_box(limited).poll(cx).is_ready());
+            let timeout = pin!(timers.timeout(MINUTE, ready(black_box(n))));
+            assert!(black_box(timeout).poll(cx).is_ready());
         })]
     })
 }
@@ -204,7 +207,33 @@ impl<Q: Queue> Population for Polled<Q> {
     }
 }
 
-/// Every deadline is at least a minute ahead.
+/// The wheel is never polled, as it has no task to wake. A handle is `None` only during a call.
+impl Population for Wheel<u64> {
+    type Handle = Option<TimerHandle<u64>>;
+
+    #[inline]
+    fn add(&mut self, deadline: Instant, _: &mut Context<'_>) -> Self::Handle {
+        Some(self.schedule(deadline.into_std(), 0))
+    }
+
+    #[inline]
+    fn cancel(&mut self, handle: Self::Handle, _: &mut Context<'_>) {
+        black_box(handle.map(|handle| self.cancel(handle)));
+    }
+
+    #[inline]
+    fn replace(&mut self, handle: &mut Self::Handle, deadline: Instant, cx: &mut Context<'_>) {
+        Population::cancel(self, handle.take(), cx);
+        *handle = self.add(deadline, cx);
+    }
+
+    #[inline]
+    fn reset(&mut self, handle: &mut Self::Handle, deadline: Instant, _: &mut Context<'_>) {
+        *handle = (handle.take()).map(|handle| self.reschedule(handle, deadline.into_std()));
+    }
+}
+
+/// Times `work` on `size` timers, whose deadlines start a minute ahead.
 fn run<P: Population>(
     new: impl Fn() -> P + Send + 'static,
     work: Work,

@@ -4,19 +4,21 @@ use std::future::poll_fn;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use cpu_time::ProcessTime;
 use fastrand::Rng;
-use rustix::time::{ClockId, clock_gettime};
 use tokio::runtime::{Builder, Runtime};
 
 pub const K: usize = 1_000;
 pub const M: usize = 1_000_000;
 pub const MINUTE: Duration = Duration::from_secs(60);
+pub const HOUR: Duration = Duration::from_secs(3600);
 
-/// Every contender gets the same numbers.
+/// A generator with a fixed seed, so that every contender gets the same numbers.
 pub fn rng() -> Rng {
     Rng::with_seed(0x5EED)
 }
 
+/// How deadlines are distributed.
 #[derive(Clone, Copy)]
 pub enum Spread {
     /// Evenly over this many seconds.
@@ -49,7 +51,8 @@ impl Spread {
     }
 }
 
-/// A paused runtime never waits, so it has no I/O driver to make a system call at each turn.
+/// A current-thread runtime. A paused one gets no I/O driver, which would make a system call each
+/// time that the clock advances.
 pub fn runtime(paused: bool) -> Runtime {
     let mut builder = Builder::new_current_thread();
     if !paused {
@@ -66,7 +69,7 @@ pub fn two_workers() -> Runtime {
         .unwrap()
 }
 
-/// Two workers, with a wheel each.
+/// Two workers with tokio's alternative timer, which has a wheel for each.
 #[cfg(tokio_unstable)]
 pub fn alt_workers() -> Runtime {
     let mut builder = Builder::new_multi_thread();
@@ -82,13 +85,13 @@ pub fn warm(runtime: Runtime) -> Runtime {
     runtime
 }
 
-/// Runs `work` in a real task of a warm runtime.
+/// Runs `work` in a real task of a runtime that has been through [`warm`].
 pub fn in_task<R: Send + 'static>(work: impl FnOnce(&mut Context<'_>) -> R + Send + 'static) -> R {
     let runtime = warm(runtime(false));
     runtime.block_on(runtime.spawn(with_context(work))).unwrap()
 }
 
-/// Runs `work` with its task's context, and with no budget to run out.
+/// Runs `work` with its task's context, and with tokio's cooperative budget switched off.
 pub fn with_context<R>(work: impl FnOnce(&mut Context<'_>) -> R) -> impl Future<Output = R> {
     let mut work = Some(work);
     tokio::task::coop::unconstrained(poll_fn(move |cx| Poll::Ready(work.take().unwrap()(cx))))
@@ -104,10 +107,19 @@ pub fn time_each(count: usize, step: impl FnMut(usize)) -> f64 {
 
 /// The processor time, in nanoseconds, that all threads of the process spend during `work`.
 pub fn cpu_time(work: impl FnOnce()) -> f64 {
-    let read = || Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap();
-    let start = read();
+    let start = ProcessTime::now();
     work();
-    (read() - start).as_nanos() as f64
+    start.elapsed().as_nanos() as f64
+}
+
+/// Lets the runtime run until `end`. The wait registers no timer with it.
+pub fn run_until(runtime: &Runtime, end: tokio::time::Instant) {
+    let (done, over) = tokio::sync::oneshot::channel::<()>();
+    std::thread::spawn(move || {
+        std::thread::sleep(end - tokio::time::Instant::now());
+        drop(done);
+    });
+    let _ = runtime.block_on(over);
 }
 
 pub fn micros(duration: Duration) -> f64 {

@@ -68,7 +68,7 @@ pub fn cases() -> Vec<Case> {
     cases
 }
 
-/// Turns each sample's lateness, and the processor time of them all, into a round's figures.
+/// Converts each sample's lateness, and the processor time of them all, into a round's figures.
 type Summary = fn(Vec<f64>, f64) -> Vec<f64>;
 
 fn contenders(delay: Duration, samples: usize, summary: Summary) -> Vec<Contender> {

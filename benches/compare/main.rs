@@ -8,6 +8,8 @@ mod harness;
 mod heaps;
 mod lateness;
 mod map;
+#[cfg(feature = "reactor")]
+mod pacers;
 mod pauses;
 mod programs;
 mod report;
@@ -17,7 +19,7 @@ mod streams;
 mod subjects;
 
 use std::error::Error;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
@@ -38,7 +40,7 @@ struct Options {
     /// Name the workloads and their sizes, and stop
     #[arg(long)]
     list: bool,
-    /// Add pingora-timeout, async-io and, with the `variants` feature, a single heap
+    /// Add pingora-timeout, async-io, nexus-timer and, with the `variants` feature, a single heap
     #[arg(long)]
     peers: bool,
     /// Populations to use in place of each workload's own, such as 1k,100k,1M
@@ -50,10 +52,10 @@ struct Options {
     /// Run only the contender of this name, for profiling
     #[arg(long)]
     only: Option<String>,
-    /// Write every round's figures to this file
+    /// Write every round's figures to this file, relative to the repository
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
-    /// Draw a chart of each workload into this folder
+    /// Draw a chart of each workload into this folder, relative to the repository
     #[arg(long, value_name = "FOLDER")]
     svg: Option<PathBuf>,
     /// Measure this one row and print it as JSON
@@ -82,6 +84,8 @@ fn cases(options: &Options) -> Vec<Case> {
         map::cases,
         pauses::cases,
         lateness::cases,
+        #[cfg(feature = "reactor")]
+        pacers::cases,
         heaps::cases,
         server::cases,
         programs::cases,
@@ -175,11 +179,13 @@ fn main() -> Result<(), Box<dyn Error>> {
         }
     }
     report::print(&rows);
+    // Cargo starts a benchmark in its package's folder, which is not where the user typed the path.
+    let repository = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
     if let Some(file) = &options.json {
-        std::fs::write(file, serde_json::to_vec(&rows)?)?;
+        std::fs::write(repository.join(file), serde_json::to_vec(&rows)?)?;
     }
     if let Some(folder) = &options.svg {
-        chart::draw_all(&rows, folder)?;
+        chart::draw_all(&rows, &repository.join(folder))?;
     }
     match failures.is_empty() {
         true => Ok(()),

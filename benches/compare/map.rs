@@ -84,7 +84,7 @@ fn expire<T: Map>(size: usize) -> [f64; 1] {
     drain::<T>(size, MINUTE)
 }
 
-/// Deadlines over a minute of paused clock, which the runtime turns to one after another.
+/// Deadlines over a minute of a paused clock, which advances to one after another.
 fn trickle<T: Map>(size: usize) -> [f64; 1] {
     drain::<T>(size, Duration::ZERO)
 }

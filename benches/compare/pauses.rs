@@ -9,71 +9,77 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::case::Case;
-use crate::harness::{self, M, MINUTE, Spread, micros, with_context};
+use crate::harness::{self, HOUR, M, MINUTE, Spread, micros, with_context};
 use crate::subjects::{Queue, Timers, all_queues, both_timers};
 
 #[derive(Clone, Copy, PartialEq)]
-enum Scene {
-    /// Deadlines scattered over a minute, of which the first few hundred come up.
+enum Scenario {
+    /// Deadlines scattered over a minute, of which the first few hundred fire.
     FirstExpiry,
     /// Deadlines scattered over a millisecond.
     AllDue,
-    /// As `AllDue`, but all were reset to a later minute before they came up.
+    /// As `AllDue`, but all were reset to a later minute before they were due.
     Postponed,
 }
 
-/// A last timer is due this long after the first. The watching ends when it fires.
-const WATCH: Duration = Duration::from_millis(30);
+/// A last timer is due this long after the first. The measurement ends when it fires.
+const LAST_TIMER: Duration = Duration::from_millis(30);
 
 pub fn cases() -> Vec<Case> {
-    let scenes = [
-        ("first-expiry", Scene::FirstExpiry),
-        ("all-due", Scene::AllDue),
-        ("postponed", Scene::Postponed),
+    let scenarios = [
+        ("first-expiry", Scenario::FirstExpiry),
+        ("all-due", Scenario::AllDue),
+        ("postponed", Scenario::Postponed),
     ];
-    let cases = scenes.map(|(name, scene)| {
-        let sleeps = both_timers!(|timers, size| sleeps(timers, scene, size));
-        let queues = all_queues!(|new, size| queue(new, scene, size));
+    let cases = scenarios.map(|(name, scenario)| {
+        let sleeps = both_timers!(|timers, size| sleeps(timers, scenario, size));
+        let queues = all_queues!(|new, size| queue(new, scenario, size));
         [
             Case::new(format!("pause/sleep-{name}"), &[M], sleeps).metrics(&[
-                "longest turn, µs",
+                "longest stall, µs",
                 "longest lock wait, µs",
                 "next timer late, µs",
             ]),
             Case::new(format!("pause/queue-{name}"), &[M], queues).metrics(&["longest call, µs"]),
         ]
     });
+    let remove = all_queues!(|new, size| longest_remove(new, size));
+    let remove = Case::new("pause/queue-remove", &[M], remove).metrics(&["longest call, µs"]);
     cases
         .into_iter()
         .flatten()
+        .chain([remove])
         .map(|case| case.rounds(5))
         .collect()
 }
 
 /// The first deadline, which leaves time to set up, and for each timer its deadline and the one
 /// that it is postponed to.
-fn plan(scene: Scene, size: usize) -> (Instant, impl Iterator<Item = (Instant, Option<Instant>)>) {
+fn plan(
+    scenario: Scenario,
+    size: usize,
+) -> (Instant, impl Iterator<Item = (Instant, Option<Instant>)>) {
     let from = Instant::now() + Duration::from_millis(100) + Duration::from_micros(3) * size as u32;
-    let squeeze = if scene == Scene::FirstExpiry {
+    let squeeze = if scenario == Scenario::FirstExpiry {
         1
     } else {
         60_000
     };
     let mut rng = harness::rng();
     let timer = move |_| {
-        let later =
-            (scene == Scene::Postponed).then(|| from + MINUTE + Spread::Over(60).draw(&mut rng));
+        let later = (scenario == Scenario::Postponed)
+            .then(|| from + MINUTE + Spread::Over(60).draw(&mut rng));
         (from + Spread::Over(60).draw(&mut rng) / squeeze, later)
     };
     (from, (0..size).map(timer))
 }
 
-/// A task that only yields sees the driver's longest turn. Another thread, whose resets need the
-/// same lock, sees how long that is held.
-fn sleeps<T: Timers>(timers: T, scene: Scene, size: usize) -> [f64; 3] {
+/// A task that only yields measures the longest time for which the driver keeps it from running.
+/// Another thread, whose resets need the driver's lock, measures how long that is held.
+fn sleeps<T: Timers>(timers: T, scenario: Scenario, size: usize) -> [f64; 3] {
     let runtime = harness::runtime(false);
     let task = runtime.spawn(async move {
-        let (from, plan) = plan(scene, size);
+        let (from, plan) = plan(scenario, size);
         let far = from + 60 * MINUTE;
         let mut all: Vec<_> = with_context(|cx| {
             let arm = |(deadline, later): (_, Option<_>)| {
@@ -82,7 +88,7 @@ fn sleeps<T: Timers>(timers: T, scene: Scene, size: usize) -> [f64; 3] {
                 later.inspect(|&later| timers.reset(sleep.as_mut(), later));
                 sleep
             };
-            plan.chain([(from + WATCH, None), (far, None)])
+            plan.chain([(from + LAST_TIMER, None), (far, None)])
                 .map(arm)
                 .collect()
         })
@@ -100,7 +106,7 @@ fn sleeps<T: Timers>(timers: T, scene: Scene, size: usize) -> [f64; 3] {
             longest = longest.max(now - std::mem::replace(&mut last, now));
         }
         stop.store(true, Relaxed);
-        [longest, prober.join().unwrap(), last - (from + WATCH)].map(micros)
+        [longest, prober.join().unwrap(), last - (from + LAST_TIMER)].map(micros)
     });
     runtime.block_on(task).unwrap()
 }
@@ -122,15 +128,15 @@ fn longest_reset<T: Timers>(
     longest
 }
 
-fn queue<Q: Queue>(new: fn() -> Q, scene: Scene, size: usize) -> [f64; 1] {
+fn queue<Q: Queue>(new: fn() -> Q, scenario: Scenario, size: usize) -> [f64; 1] {
     let runtime = harness::runtime(false);
     let task = runtime.spawn(async move {
-        let (mut queue, (from, plan)) = (new(), plan(scene, size));
+        let (mut queue, (from, plan)) = (new(), plan(scenario, size));
         for (deadline, later) in plan {
             let key = queue.insert_at(0, deadline);
             later.inspect(|&later| queue.reset_at(&key, later));
         }
-        queue.insert_at(1, from + WATCH);
+        queue.insert_at(1, from + LAST_TIMER);
         assert!(Instant::now() < from, "setting up took too long");
 
         let mut longest = Duration::ZERO;
@@ -144,4 +150,25 @@ fn queue<Q: Queue>(new: fn() -> Q, scene: Scene, size: usize) -> [f64; 1] {
         [micros(longest)]
     });
     runtime.block_on(task).unwrap()
+}
+
+/// Items are scattered over a minute, an hour ahead. One in 50 is brought forward to a millisecond
+/// of its own. Those are then removed, latest first, so that the last removal has to find a new
+/// first item among all that are left.
+fn longest_remove<Q: Queue>(new: fn() -> Q, size: usize) -> [f64; 1] {
+    harness::runtime(true).block_on(async {
+        let (mut queue, mut rng, now) = (new(), harness::rng(), Instant::now());
+        let insert = |_| queue.insert_at(0, now + HOUR + Spread::Over(60).draw(&mut rng));
+        let keys: Vec<_> = (0..size).map(insert).collect();
+        for (key, millis) in keys.iter().step_by(50).zip(1..) {
+            queue.reset_at(key, now + Duration::from_millis(millis));
+        }
+        let timed_remove = |key| {
+            let start = std::time::Instant::now();
+            queue.remove(key);
+            start.elapsed()
+        };
+        let times = keys.iter().step_by(50).rev().map(timed_remove);
+        [micros(times.max().unwrap())]
+    })
 }

@@ -1,4 +1,4 @@
-//! Whole programs, with real tasks on the real clock, so that work which is put off counts.
+//! Whole programs, with real tasks on the real clock, so that deferred work counts.
 
 use std::future::pending;
 use std::pin::{Pin, pin};
@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use pairing_timer::Timer;
 use tokio::runtime::Runtime;
-use tokio::sync::mpsc;
+use tokio::sync::mpsc::{self, Receiver, Sender};
 use tokio::time::Instant;
 
-use crate::case::{Case, Contender, OURS};
-use crate::harness::{self, K, cpu_time, with_context};
-use crate::subjects::{Ours, Ticks, Timers, Tokio};
+use crate::case::{Case, Contender, NO_TIMER, OURS};
+use crate::harness::{self, K, M, cpu_time, run_until, with_context};
+use crate::subjects::{NoTimer, Ours, Ticks, Timers, Tokio};
 
 const SECOND: Duration = Duration::from_secs(1);
 const MILLI: Duration = Duration::from_millis(1);
@@ -33,12 +33,15 @@ const SUITES: &[Suite] = &[
 pub fn cases() -> Vec<Case> {
     let mut cases = Vec::new();
     macro_rules! add {
-        ($($program:ident, $unit:literal, $sizes:expr;)*) => {$(
-            cases.extend(variants(stringify!($program), $unit, &$sizes, $program, $program));
+        ($($program:ident, $unit:literal, $sizes:expr $(, $base:ident)?;)*) => {$(
+            let base = None$(.or(Some($program as Program<$base>)))?;
+            cases.extend(variants(stringify!($program), $unit, &$sizes, $program, $program, base));
         )*};
     }
     add! {
-        actors, "ns a message", [256];
+        actors, "ns a message", [256, 2 * K, 10 * K], NoTimer;
+        nested, "ns a message", [256, 2 * K], NoTimer;
+        select, "ns a message", [256], NoTimer;
         ticks, "CPU ns a tick", [100, 10 * K, 200 * K];
         idle, "CPU µs a second", [K, 10 * K, 300 * K];
         mixed, "CPU ns a tick", [10 * K, 200 * K];
@@ -50,12 +53,14 @@ pub fn cases() -> Vec<Case> {
     cases
 }
 
+/// One program on each kind of timer, on one thread and on two workers.
 fn variants(
     name: &str,
     unit: &str,
     sizes: &[usize],
     ours: Program<Ours>,
     theirs: Program<Tokio>,
+    base: Option<Program<NoTimer>>,
 ) -> Vec<Case> {
     let case = |&(suite, timer): &Suite, workers: bool| {
         let runtime = move || match workers {
@@ -70,6 +75,11 @@ fn variants(
             Some(Contender::new("tokio", move |size| {
                 [theirs(Tokio, &harness::warm(runtime()), size)]
             })),
+            base.map(|base| {
+                Contender::new(NO_TIMER, move |size| {
+                    [base(NoTimer, &harness::warm(runtime()), size)]
+                })
+            }),
             #[cfg(tokio_unstable)]
             workers.then(|| {
                 Contender::new("tokio-alt", move |size| {
@@ -91,16 +101,6 @@ fn in_task<R: Send + 'static>(
     task: impl Future<Output = R> + Send + 'static,
 ) -> R {
     runtime.block_on(runtime.spawn(task)).unwrap()
-}
-
-/// Lets the runtime run until then. The thread that waits has no timer in it.
-fn run_until(runtime: &Runtime, end: Instant) {
-    let (done, over) = tokio::sync::oneshot::channel::<()>();
-    std::thread::spawn(move || {
-        std::thread::sleep(end - Instant::now());
-        drop(done);
-    });
-    let _ = runtime.block_on(over);
 }
 
 /// A time by which `count` tasks or timers have been set up.
@@ -133,26 +133,69 @@ async fn assert_none_fired<S: Future>(sleeps: &mut [(Pin<Box<S>>, Instant)]) {
     assert!(waits.await);
 }
 
-/// Pairs of tasks trade messages, with a timeout round each receive.
-fn actors(timers: impl Timers, runtime: &Runtime, pairs: usize) -> f64 {
-    let rounds = (1_000_000 / pairs).max(1);
-    let actor = move |to: mpsc::Sender<usize>, mut from: mpsc::Receiver<usize>| async move {
-        for _ in 0..rounds {
-            let message = timers.timeout(30 * SECOND, from.recv()).await;
-            let _ = to.send(message.flatten().unwrap() + 1).await;
-        }
-    };
+/// Pairs of tasks trade messages. `actor` makes a task that passes on a given number of them.
+/// Returns the time for each message.
+fn trade<F>(
+    runtime: &Runtime,
+    pairs: usize,
+    actor: impl Fn(Sender<usize>, Receiver<usize>, usize) -> F + Send + 'static,
+) -> f64
+where
+    F: Future<Output = ()> + Send + 'static,
+{
+    let messages = (M / pairs).max(1);
     in_task(runtime, async move {
         let (start, mut tasks) = (Instant::now(), Vec::new());
         for _ in 0..pairs {
             let ((to_a, a), (to_b, b)) = (mpsc::channel(1), mpsc::channel(1));
             to_a.try_send(0).unwrap();
-            tasks.extend([actor(to_b, a), actor(to_a, b)].map(tokio::spawn));
+            tasks.extend([actor(to_b, a, messages), actor(to_a, b, messages)].map(tokio::spawn));
         }
         for task in tasks {
             task.await.unwrap();
         }
-        start.elapsed().as_nanos() as f64 / (2 * pairs * rounds) as f64
+        start.elapsed().as_nanos() as f64 / (2 * pairs * messages) as f64
+    })
+}
+
+/// Each receive is under a timeout of 30 s.
+fn actors(timers: impl Timers, runtime: &Runtime, pairs: usize) -> f64 {
+    trade(runtime, pairs, move |to, mut from, messages| async move {
+        for _ in 0..messages {
+            let message = timers.timeout(30 * SECOND, from.recv()).await;
+            let _ = to.send(message.unwrap().unwrap() + 1).await;
+        }
+    })
+}
+
+/// Each receive is under timeouts of 30 s, 5 s and 2 s, one inside the other.
+fn nested(timers: impl Timers, runtime: &Runtime, pairs: usize) -> f64 {
+    trade(runtime, pairs, move |to, mut from, messages| async move {
+        for _ in 0..messages {
+            let message = timers
+                .timeout(
+                    30 * SECOND,
+                    timers.timeout(5 * SECOND, timers.timeout(2 * SECOND, from.recv())),
+                )
+                .await;
+            let message = message.unwrap().unwrap().unwrap().unwrap();
+            let _ = to.send(message + 1).await;
+        }
+    })
+}
+
+/// Each receive is in a `select!` with one pinned sleep, which is then reset to 30 s from now.
+fn select(timers: impl Timers, runtime: &Runtime, pairs: usize) -> f64 {
+    trade(runtime, pairs, move |to, mut from, messages| async move {
+        let mut idle = pin!(timers.sleep(30 * SECOND));
+        for _ in 0..messages {
+            let message = tokio::select! {
+                message = from.recv() => message.unwrap(),
+                _ = &mut idle => panic!("the idle timeout ran out"),
+            };
+            timers.reset_after(idle.as_mut(), 30 * SECOND);
+            let _ = to.send(message + 1).await;
+        }
     })
 }
 
@@ -203,7 +246,7 @@ fn ticks(timers: impl Ticks, runtime: &Runtime, count: usize) -> f64 {
     )
 }
 
-/// As `ticks`, and each tick holds off an idle timeout of four periods.
+/// As `ticks`, and each tick resets an idle timeout to four periods ahead.
 fn mixed(timers: impl Ticks, runtime: &Runtime, count: usize) -> f64 {
     periodic(
         runtime,
@@ -232,17 +275,17 @@ fn expiring(timers: impl Timers, runtime: &Runtime, count: usize) -> f64 {
         SECOND / 4,
         |start, period, events| async move {
             timers.sleep_until(start).await;
-            while timers.timeout(period, pending::<()>()).await.is_none() {
+            while timers.timeout(period, pending::<()>()).await.is_err() {
                 events.fetch_add(1, Relaxed);
             }
         },
     )
 }
 
-/// Sleeps that are 1 to 2 s ahead are each put off by 500 ms, twice a second.
+/// Sleeps that are 1 to 2 s ahead are each postponed by 500 ms, twice a second.
 fn idle(timers: impl Timers, runtime: &Runtime, count: usize) -> f64 {
     let (start, beat, mut rng) = (once_ready(count), SECOND / 2, harness::rng());
-    let heart = runtime.spawn(async move {
+    let heartbeat = runtime.spawn(async move {
         let deadlines = (0..count).map(|_| start + SECOND + within(SECOND, &mut rng));
         let mut sleeps = armed(timers, deadlines).await;
         for n in 0..=10 {
@@ -254,16 +297,16 @@ fn idle(timers: impl Timers, runtime: &Runtime, count: usize) -> f64 {
         }
         assert_none_fired(&mut sleeps).await;
     });
-    // Three seconds, from when the first deadlines are coming up.
+    // Three seconds, from just before the first of the original deadlines.
     let from = start + 4 * beat - beat / 10;
     run_until(runtime, from);
     let cpu = cpu_time(|| run_until(runtime, from + 3 * SECOND));
-    runtime.block_on(heart).unwrap();
+    runtime.block_on(heartbeat).unwrap();
     cpu / 3e3
 }
 
-/// Sleeps that shared a millisecond have been put off, and a task sleeps 2 ms at a time from then
-/// until well after that millisecond.
+/// Sleeps that shared a millisecond have been postponed. A task sleeps 2 ms at a time from then
+/// until well after that millisecond, and notes its worst lateness.
 fn postponed(timers: impl Timers, runtime: &Runtime, count: usize) -> f64 {
     let (shared, mut rng) = (once_ready(count), harness::rng());
     in_task(runtime, async move {

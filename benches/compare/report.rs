@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::case::NO_TIMER;
 use crate::harness::quantile;
 
 #[derive(Serialize, Deserialize)]
@@ -51,21 +52,30 @@ impl Row {
     fn cell(&self, name: &str, metric: usize) -> Option<String> {
         let who = self.series.iter().position(|series| series.name == name)?;
         let value = figure(self.series[who].median(metric)?);
+        let Some(ratio) = self.ratio(who, metric, None).filter(|_| who > 0) else {
+            return Some(value);
+        };
+        let base = self.series.iter().find(|series| series.name == NO_TIMER);
+        Some(match base.and_then(|_| self.ratio(who, metric, base)) {
+            Some(_) if name == NO_TIMER => value,
+            Some(added) => format!("{value} ({ratio:.2}×, added {added:.2}×)"),
+            None => format!("{value} ({ratio:.2}×)"),
+        })
+    }
+
+    /// The median, over the rounds, of how many times better the first contender did than `who`.
+    /// The figure of `base` in the same round is first subtracted from both.
+    fn ratio(&self, who: usize, metric: usize, base: Option<&Series>) -> Option<f64> {
         let is_rate = self.metrics[metric].ends_with("/s");
-        let rounds = self.series[who]
-            .values(metric)
-            .zip(self.series[0].values(metric));
-        let ratios = rounds.map(|(theirs, ours)| {
-            if is_rate {
-                ours / theirs
-            } else {
-                theirs / ours
+        let rounds = (self.series[who].values(metric)).zip(self.series[0].values(metric));
+        let ratios = rounds.enumerate().map(|(round, (theirs, ours))| {
+            let base = base.map_or(0.0, |base| base.rounds[round][metric]);
+            match is_rate {
+                true => ours / theirs,
+                false => (theirs - base) / (ours - base),
             }
         });
-        Some(match median(ratios.filter(|ratio| ratio.is_finite())) {
-            Some(ratio) if who > 0 => format!("{value} ({ratio:.2}×)"),
-            _ => value,
-        })
+        median(ratios.filter(|ratio| ratio.is_finite()))
     }
 }
 
@@ -106,6 +116,9 @@ pub fn print(rows: &[Row]) {
     }
     println!(
         "\nIn brackets: the median, over the rounds, of how many times better the first column did."
+    );
+    println!(
+        "\"added\" is the same ratio for the time that a timer adds to the run with no timer."
     );
 }
 

@@ -11,7 +11,7 @@ use crate::harness::{self, micros, quantile};
 use crate::subjects::{Timers, both_timers};
 
 const ROUND: Duration = Duration::from_secs(1);
-const LIMIT: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const REQUEST: &[u8] = b"GET / HTTP/1.1\r\nhost: bench\r\n\r\n";
 const RESPONSE: &[u8] = b"HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok";
 
@@ -36,7 +36,10 @@ pub fn cases() -> Vec<Case> {
 /// Answers each request, reading it under a timeout.
 async fn serve(timers: impl Timers, mut socket: TcpStream) {
     let mut request = [0; REQUEST.len()];
-    while let Some(Ok(_)) = timers.timeout(LIMIT, socket.read_exact(&mut request)).await {
+    while let Ok(Ok(_)) = timers
+        .timeout(TIMEOUT, socket.read_exact(&mut request))
+        .await
+    {
         socket.write_all(RESPONSE).await.unwrap();
     }
 }
@@ -64,7 +67,7 @@ where
                 let sent = Instant::now();
                 socket.write_all(REQUEST).await.unwrap();
                 timers
-                    .timeout(LIMIT, socket.read_exact(&mut response))
+                    .timeout(TIMEOUT, socket.read_exact(&mut response))
                     .await
                     .unwrap()
                     .unwrap();
@@ -109,7 +112,7 @@ mod http {
     async fn serve(timer: impl hyper::rt::Timer + Send + Sync + 'static, socket: TcpStream) {
         let ok = |_| async { hyper::Response::builder().body(String::from("ok")) };
         let connection = (http1::Builder::new().timer(timer))
-            .header_read_timeout(LIMIT)
+            .header_read_timeout(TIMEOUT)
             .auto_date_header(false)
             .serve_connection(TokioIo::new(socket), hyper::service::service_fn(ok));
         connection.await.unwrap();

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use crate::case::{Case, Contender, OURS};
 use crate::harness::{self, K, cpu_time};
 
-const LIMIT: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub fn cases() -> Vec<Case> {
     let quiet = vec![
@@ -22,10 +22,10 @@ pub fn cases() -> Vec<Case> {
     ];
     let download = vec![
         Contender::new("for_socket", |chunk| {
-            download(chunk, |it| IdleTimeout::for_socket(it, LIMIT))
+            download(chunk, |it| IdleTimeout::for_socket(it, TIMEOUT))
         }),
         Contender::new("new", |chunk| {
-            download(chunk, |it| IdleTimeout::new(it, LIMIT))
+            download(chunk, |it| IdleTimeout::new(it, TIMEOUT))
         }),
         Contender::new("bare", |chunk| download(chunk, |it| it)),
     ];
@@ -38,26 +38,26 @@ pub fn cases() -> Vec<Case> {
 }
 
 async fn read_with_ours(stream: DuplexStream) {
-    let mut stream = IdleTimeout::new(stream, LIMIT);
+    let mut stream = IdleTimeout::new(stream, TIMEOUT);
     while stream.read(&mut [0]).await.unwrap() > 0 {}
 }
 
 async fn read_with_tokios(mut stream: DuplexStream) {
-    let (mut idle, mut byte) = (pin!(sleep(LIMIT)), [0]);
+    let (mut idle, mut byte) = (pin!(sleep(TIMEOUT)), [0]);
     loop {
         tokio::select! {
             biased;
             read = stream.read(&mut byte) => match read.unwrap() {
                 0 => return,
-                _ => idle.as_mut().reset(Instant::now() + LIMIT),
+                _ => idle.as_mut().reset(Instant::now() + TIMEOUT),
             },
             () = poll_fn(|cx| idle.as_mut().poll(cx)) => panic!("the idle timeout ran out"),
         }
     }
 }
 
-/// Each connection has a heartbeat every 10 s, and a twentieth of them arrive together. The time is
-/// that of 20 s, from when the first deadlines are coming up.
+/// Each connection has a heartbeat every 10 s, and a twentieth of them arrive together. Processor time is
+/// measured for 20 s, starting 5 s before the connections' original deadlines.
 fn quiet<F>(connections: usize, read: fn(DuplexStream) -> F) -> [f64; 1]
 where
     F: Future<Output = ()> + Send + 'static,

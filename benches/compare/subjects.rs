@@ -1,22 +1,32 @@
 //! Each library behind one set of traits, so that a workload is written once.
 
+use std::convert::Infallible;
+use std::future::{Pending, pending};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures::FutureExt;
 use tokio::time::Instant;
 
 pub trait Timers: Copy + Send + Sync + 'static {
     type Sleep: Future + Send;
+    type Elapsed: std::fmt::Debug + Send;
 
     fn sleep(self, delay: Duration) -> Self::Sleep;
     fn sleep_until(self, deadline: Instant) -> Self::Sleep;
     fn reset(self, sleep: Pin<&mut Self::Sleep>, deadline: Instant);
     fn timeout<F: Future + Send>(
         self,
-        limit: Duration,
+        duration: Duration,
         future: F,
-    ) -> impl Future<Output = Option<F::Output>> + Send;
+    ) -> impl Future<Output = Result<F::Output, Self::Elapsed>> + Send;
+
+    /// Reads the clock, and resets `sleep` to `delay` from now.
+    #[inline]
+    fn reset_after(self, sleep: Pin<&mut Self::Sleep>, delay: Duration) {
+        self.reset(sleep, Instant::now() + delay);
+    }
 }
 
 pub trait Ticks: Timers {
@@ -46,6 +56,7 @@ macro_rules! tokio_like {
 
         impl Timers for $name {
             type Sleep = $($time)::+::Sleep;
+            type Elapsed = $($time)::+::error::Elapsed;
 
             #[inline]
             fn sleep(self, delay: Duration) -> Self::Sleep {
@@ -63,8 +74,12 @@ macro_rules! tokio_like {
             }
 
             #[inline]
-            async fn timeout<F: Future + Send>(self, limit: Duration, future: F) -> Option<F::Output> {
-                $($time)::+::timeout(limit, future).await.ok()
+            fn timeout<F: Future + Send>(
+                self,
+                duration: Duration,
+                future: F,
+            ) -> impl Future<Output = Result<F::Output, Self::Elapsed>> + Send {
+                $($time)::+::timeout(duration, future)
             }
         }
     };
@@ -73,11 +88,41 @@ macro_rules! tokio_like {
 tokio_like!(Ours, pairing_timer);
 tokio_like!(Tokio, tokio::time);
 
+/// Timers that never fire and cost nothing. A program on these shows the most that a timer can gain.
+#[derive(Clone, Copy)]
+pub struct NoTimer;
+
+impl Timers for NoTimer {
+    type Sleep = Pending<()>;
+    type Elapsed = Infallible;
+
+    fn sleep(self, _: Duration) -> Self::Sleep {
+        pending()
+    }
+
+    fn sleep_until(self, _: Instant) -> Self::Sleep {
+        pending()
+    }
+
+    fn reset(self, _: Pin<&mut Self::Sleep>, _: Instant) {}
+
+    fn reset_after(self, _: Pin<&mut Self::Sleep>, _: Duration) {}
+
+    fn timeout<F: Future + Send>(
+        self,
+        _: Duration,
+        future: F,
+    ) -> impl Future<Output = Result<F::Output, Infallible>> + Send {
+        future.map(Ok)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct AsyncIo;
 
 impl Timers for AsyncIo {
     type Sleep = async_io::Timer;
+    type Elapsed = ();
 
     fn sleep(self, delay: Duration) -> Self::Sleep {
         async_io::Timer::after(delay)
@@ -91,18 +136,17 @@ impl Timers for AsyncIo {
         sleep.get_mut().set_at(deadline.into());
     }
 
-    async fn timeout<F: Future + Send>(self, limit: Duration, future: F) -> Option<F::Output> {
-        let timer = self.sleep(limit);
-        let ran_out = async {
-            timer.await;
-            None
-        };
-        smol::future::or(async { Some(future.await) }, ran_out).await
+    async fn timeout<F: Future + Send>(
+        self,
+        duration: Duration,
+        future: F,
+    ) -> Result<F::Output, ()> {
+        smol::future::or(future.map(Ok), self.sleep(duration).map(|_| Err(()))).await
     }
 }
 
-/// Holds `pingora_timeout::sleep`, whose future has no name. It rounds to 10 ms, and a reset is a
-/// new sleep.
+/// Holds `pingora_timeout::sleep`, whose future cannot be named. It rounds to 10 ms, and a reset
+/// is a new sleep.
 #[derive(Clone, Copy)]
 pub struct Pingora<F>(pub F);
 
@@ -112,6 +156,7 @@ where
     S: Future + Send,
 {
     type Sleep = S;
+    type Elapsed = pingora_timeout::Elapsed;
 
     fn sleep(self, delay: Duration) -> S {
         self.0(delay)
@@ -125,8 +170,12 @@ where
         sleep.set(self.sleep_until(deadline));
     }
 
-    async fn timeout<T: Future + Send>(self, limit: Duration, future: T) -> Option<T::Output> {
-        pingora_timeout::timeout(limit, future).await.ok()
+    fn timeout<T: Future + Send>(
+        self,
+        duration: Duration,
+        future: T,
+    ) -> impl Future<Output = Result<T::Output, Self::Elapsed>> + Send {
+        pingora_timeout::timeout(duration, future)
     }
 }
 
@@ -175,6 +224,13 @@ macro_rules! queue {
 
 queue!(pairing_timer);
 queue!(tokio_util::time);
+
+/// nexus-timer's wheel, with its default tick of a millisecond. It has no waker and no clock.
+pub fn nexus_wheel() -> nexus_timer::Wheel<u64> {
+    nexus_timer::Wheel::unbounded(4096, Instant::now().into_std())
+}
+
+pub const NEXUS: &str = "nexus-timer";
 
 /// Our timers and tokio's, each passed to `$run` along with the size.
 macro_rules! both_timers {
