@@ -2,9 +2,11 @@
 
 use std::{fmt, io};
 
-/// A [`Timeout`](crate::Timeout) ran out before its future finished.
+/// A [`Timeout`](crate::Timeout) expired before its future finished.
 ///
 /// This is not tokio's type of the same name, which only tokio can construct.
+///
+/// # Examples
 ///
 /// ```
 /// # use std::{future::pending, io, time::Duration};
@@ -31,6 +33,8 @@ impl From<Elapsed> for io::Error {
 }
 
 /// Lets `?` take the error of either timer, in a program that uses both.
+///
+/// # Examples
 ///
 /// ```
 /// use pairing_timer::{Duration, error::Elapsed};

@@ -13,8 +13,8 @@ use tokio::time::{Duration, Instant, MissedTickBehavior, advance};
 
 use support::*;
 
-/// Populations to pass through. Windows open at 2,048.
-const TIDE: [usize; 4] = [5000, 0, 3000, 0];
+/// The numbers of timers that a program reaches, in order. Windows open at 2,048.
+const TARGETS: [usize; 4] = [5000, 0, 3000, 0];
 
 /// Whole milliseconds, from one to about `2^bits`, small ones as likely as large.
 fn delay(rng: &mut Rng, bits: u32) -> Duration {
@@ -29,26 +29,26 @@ enum Step {
     Advance(Duration),
 }
 
-/// The timers that wait, by deadline and then by the turn at which they were scheduled.
+/// The timers that wait, by deadline and then in the order in which they were scheduled.
 #[derive(Default)]
 struct Model {
     order: BTreeMap<(Instant, usize), usize>,
-    places: BTreeMap<usize, (Instant, usize)>,
-    turns: usize,
+    keys_by_id: BTreeMap<usize, (Instant, usize)>,
+    sequence: usize,
 }
 
 impl Model {
     fn set(&mut self, id: usize, deadline: Instant) {
         self.remove(id);
-        self.turns += 1;
-        self.places.insert(id, (deadline, self.turns));
-        self.order.insert((deadline, self.turns), id);
+        self.sequence += 1;
+        self.keys_by_id.insert(id, (deadline, self.sequence));
+        self.order.insert((deadline, self.sequence), id);
     }
 
     fn remove(&mut self, id: usize) {
-        self.places
+        self.keys_by_id
             .remove(&id)
-            .map(|place| self.order.remove(&place));
+            .map(|key| self.order.remove(&key));
     }
 
     fn take_due(&mut self) -> Vec<(Instant, usize)> {
@@ -61,14 +61,14 @@ impl Model {
     /// A step that tends toward `target` timers.
     fn step(&self, rng: &mut Rng, target: usize, bits: u32) -> Step {
         let deadline = Instant::now() + delay(rng, bits);
-        let last = self.places.last_key_value().map_or(0, |(&id, _)| id);
+        let last = self.keys_by_id.last_key_value().map_or(0, |(&id, _)| id);
         let some = self
-            .places
+            .keys_by_id
             .range(rng.usize(..=last)..)
             .next()
             .map(|(&id, _)| id);
         match (rng.u8(..100), some) {
-            // While the tide goes out, time moves fast enough to wrap around the table of windows.
+            // While the timers drain, time moves fast enough to wrap around the table of windows.
             (..2, _) if target == 0 => Step::Advance(delay(rng, bits - 4)),
             (..1, _) => Step::Advance(delay(rng, bits - 10)),
             (..25, Some(id)) => Step::Reset(id, deadline),
@@ -85,9 +85,10 @@ fn for_each_span(program: impl AsyncFn(Rng, u32)) {
     }
 }
 
-struct Reporter(usize, Arc<Mutex<Vec<usize>>>);
+/// A waker that appends its timer's id to a log.
+struct LoggingWaker(usize, Arc<Mutex<Vec<usize>>>);
 
-impl Wake for Reporter {
+impl Wake for LoggingWaker {
     fn wake(self: Arc<Self>) {
         self.1.lock().unwrap().push(self.0);
     }
@@ -98,7 +99,7 @@ fn sleeps_wake_as_the_model_and_tokios_do() {
     fn start<F: Future>(sleep: F, id: usize, log: &Arc<Mutex<Vec<usize>>>) -> Pin<Box<F>> {
         let (mut sleep, waker) = (
             Box::pin(sleep),
-            Waker::from(Arc::new(Reporter(id, log.clone()))),
+            Waker::from(Arc::new(LoggingWaker(id, log.clone()))),
         );
         assert!(poll_with(&waker, &mut sleep).is_pending());
         sleep
@@ -109,8 +110,8 @@ fn sleeps_wake_as_the_model_and_tokios_do() {
             Vec::new(),
             [Arc::default(), Arc::default()],
         );
-        for target in TIDE {
-            while model.places.len() != target {
+        for target in TARGETS {
+            while model.keys_by_id.len() != target {
                 match model.step(&mut rng, target, bits) {
                     Step::Add(deadline) => {
                         let id = sleeps.len();
@@ -160,8 +161,8 @@ fn queues_yield_as_the_model_and_tokio_utils_do() {
             tokio_util::time::DelayQueue::new(),
         );
         let (mut model, mut keys, task) = (Model::default(), Vec::new(), Task::new());
-        for target in TIDE {
-            while model.places.len() != target {
+        for target in TARGETS {
+            while model.keys_by_id.len() != target {
                 match model.step(&mut rng, target, bits) {
                     Step::Add(deadline) => {
                         let id = keys.len();
@@ -218,7 +219,7 @@ fn queues_yield_as_the_model_and_tokio_utils_do() {
 }
 
 /// A task that waits in random ways, and notes the time after each wait.
-macro_rules! wanderer {
+macro_rules! random_waits {
     ($name:ident, $($time:ident)::+) => {
         async fn $name(mut rng: Rng, start: Instant, unit: Duration) -> Vec<Duration> {
             use $($time)::+ as time;
@@ -247,8 +248,8 @@ macro_rules! wanderer {
     };
 }
 
-wanderer!(on_ours, pairing_timer);
-wanderer!(on_tokio, tokio::time);
+random_waits!(on_ours, pairing_timer);
+random_waits!(on_tokio, tokio::time);
 
 /// Here the clock moves by itself. Delays of odd microseconds show that we round as tokio does.
 #[test]

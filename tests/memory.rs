@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::future::lazy;
+use pairing_timer::heap::{Arena, Heap};
 use pairing_timer::{DelayMap, DelayQueue, Instant, Timer, deadline};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 
@@ -36,7 +37,12 @@ fn main() {
         });
     }
     runtime(true).block_on(scopes_allocate_nothing());
-    a_queue_entry_takes_forty_bytes_at_most();
+    a_queue_entry_takes_forty_bytes_and_padding::<u8>();
+    a_queue_entry_takes_forty_bytes_and_padding::<u64>();
+    a_queue_entry_takes_forty_bytes_and_padding::<u128>();
+    an_item_that_compact_moved_takes_thirty_bytes_more();
+    shrinking_allocates_nothing_when_there_is_nothing_to_free();
+    an_arena_allocates_only_for_more_items_or_heaps_than_ever();
     a_map_fills_its_capacity_without_allocating();
     threads_and_runtimes_leave_nothing_behind();
     println!("memory: ok");
@@ -93,18 +99,62 @@ fn a_queue_of_one_takes_a_kibibyte_at_most(timer: &Timer) {
     assert!(bytes() - before <= 1024, "{} bytes", bytes() - before);
 }
 
-fn a_queue_entry_takes_forty_bytes_at_most() {
+/// A value is padded to a multiple of 4 bytes, and further if it is aligned to more than 8.
+fn a_queue_entry_takes_forty_bytes_and_padding<T: Default>() {
+    let most = size_of::<T>().next_multiple_of(4) + 40 + align_of::<T>().saturating_sub(8);
     for len in [1000, 2049, 8300, 70_000, 1_000_000] {
         let (before, mut rng) = (bytes(), fastrand::Rng::with_seed(1));
         let mut queue = DelayQueue::with_capacity(len);
-        (0..len).for_each(|n| _ = queue.insert(n, ms(rng.u64(..60_000))));
-        let each = (bytes() - before) as f64 / len as f64 - size_of::<usize>() as f64;
-        assert!(each <= 40.0, "{each} bytes for each of {len}");
+        (0..len).for_each(|_| _ = queue.insert(T::default(), ms(rng.u64(..60_000))));
+        let each = (bytes() - before) as f64 / len as f64;
+        assert!(each <= most as f64, "{each} bytes for each of {len}");
     }
 }
 
+/// Every item that is left moves. The table that finds them is emptiest just after it has doubled,
+/// as at 1,793 and 57,345.
+fn an_item_that_compact_moved_takes_thirty_bytes_more() {
+    for len in [1000, 1793, 2049, 8300, 57_345] {
+        let (before, mut rng) = (bytes(), fastrand::Rng::with_seed(1));
+        let mut queue = DelayQueue::new();
+        (0..2 * len).for_each(|n| _ = queue.insert(n, ms(rng.u64(..60_000))));
+        queue.retain(|_, n| *n >= len);
+        queue.compact();
+        let each = (bytes() - before) as f64 / len as f64 - size_of::<usize>() as f64;
+        assert!(each <= 70.0, "{each} bytes for each of {len}");
+    }
+}
+
+fn shrinking_allocates_nothing_when_there_is_nothing_to_free() {
+    let (mut queue, mut map) = (DelayQueue::new(), DelayMap::new());
+    for n in 0..10_000 {
+        queue.insert(n, ms(n));
+        map.insert(n, (), ms(n));
+    }
+    let mut shrink = || {
+        queue.shrink_to_fit();
+        map.shrink_to_fit();
+        allocations()
+    };
+    assert_eq!(shrink(), shrink());
+}
+
+fn an_arena_allocates_only_for_more_items_or_heaps_than_ever() {
+    let mut arena = Arena::with_capacity(100);
+    let mut allocations_with = |heap_count: usize| {
+        let (mut heaps, before) = ([(); 100].map(|()| Heap::new()), allocations());
+        (0..100).for_each(|key| _ = heaps[key % heap_count].insert(&mut arena, key, ()));
+        for heap in &mut heaps {
+            while heap.delete_min(&mut arena).is_some() {}
+        }
+        allocations() - before
+    };
+    let allocates = [1, 1, 100, 100, 7].map(|heap_count| allocations_with(heap_count) > 0);
+    assert_eq!(allocates, [true, false, true, false, false]);
+}
+
 fn cancelled_timers_give_their_memory_back(timer: &Timer) {
-    let wave = |len| {
+    let arm_and_cancel = |len| {
         drop(
             (0..len)
                 .map(|n| armed(timer.sleep(YEAR + ms(n))))
@@ -112,10 +162,10 @@ fn cancelled_timers_give_their_memory_back(timer: &Timer) {
         );
         bytes()
     };
-    let (before, first) = (bytes(), wave(300_000));
-    // The shard keeps its table of windows, which has a limit.
+    let (before, first) = (bytes(), arm_and_cancel(300_000));
+    // The shard keeps its table of windows, whose size is capped.
     assert!(first - before <= 320 * 1024, "{} bytes", first - before);
-    assert_eq!(wave(1_000_000), first);
+    assert_eq!(arm_and_cancel(1_000_000), first);
 }
 
 fn threads_and_runtimes_leave_nothing_behind() {
@@ -123,7 +173,8 @@ fn threads_and_runtimes_leave_nothing_behind() {
     let generation = || {
         for _ in 0..50 {
             let brief = || pairing_timer::sleep(Duration::from_micros(100));
-            let stranded = runtime(false).block_on(lazy(|_| armed(pairing_timer::sleep(HOUR))));
+            let outlives_its_runtime =
+                runtime(false).block_on(lazy(|_| armed(pairing_timer::sleep(HOUR))));
             let short_lived = workers();
             short_lived.block_on(short_lived.spawn(brief())).unwrap();
             #[cfg(feature = "reactor")]
@@ -139,7 +190,7 @@ fn threads_and_runtimes_leave_nothing_behind() {
                     shared.block_on(brief());
                     futures::executor::block_on(brief());
                     futures::executor::block_on(precise.sleep(Duration::from_micros(100)));
-                    drop(stranded);
+                    drop(outlives_its_runtime);
                 });
                 thread.join().unwrap();
             });
@@ -147,7 +198,7 @@ fn threads_and_runtimes_leave_nothing_behind() {
                 Timer::precise().unwrap().sleep(Duration::from_micros(100)),
             );
         }
-        // Timer threads end in their own time.
+        // Timer threads exit asynchronously, after their last handle is dropped.
         std::thread::sleep(ms(100));
         (bytes(), descriptors())
     };

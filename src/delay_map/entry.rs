@@ -1,19 +1,21 @@
-//! One key's place in a map, found once.
+//! The entry API, which looks a key up once for several operations.
 
 use std::fmt;
-use std::hash::Hash;
+use std::hash::{BuildHasher, Hash, RandomState};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::DelayMap;
-use super::table::Digest;
+use super::table::ShortHash;
 use crate::clock::Tick;
 use crate::heap::slab::Index;
 
-impl<K: Hash + Eq, V> DelayMap<K, V> {
+impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
     /// Looks `key` up once, to read, add, change or remove its entry. As with
     /// [`get`](Self::get), one that is due but not yet taken is still found.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # use pairing_timer::{DelayMap, Duration};
@@ -25,16 +27,18 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
     /// assert_eq!(requests.get("a"), Some(&2));
     /// ```
     #[inline]
-    pub fn entry(&mut self, key: K) -> Entry<'_, K, V> {
-        let (digest, map) = (self.digest(&key), self);
-        match map.find_digested(&key, digest) {
+    pub fn entry(&mut self, key: K) -> Entry<'_, K, V, S> {
+        let (hash, map) = (self.hash(&key), self);
+        match map.find_hashed(&key, hash) {
             Some(index) => Entry::Occupied(OccupiedEntry { map, index }),
-            None => Entry::Vacant(VacantEntry { map, digest, key }),
+            None => Entry::Vacant(VacantEntry { map, hash, key }),
         }
     }
 }
 
 /// What [`DelayMap::entry`] found. None of its methods moves the deadline of an entry that exists.
+///
+/// # Examples
 ///
 /// ```
 /// # use pairing_timer::{DelayMap, Duration};
@@ -45,15 +49,14 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
 ///     assert_eq!(*entry.or_insert_with(|| 1, Duration::from_secs(1)), expected);
 /// }
 /// ```
-#[derive(Debug)]
-pub enum Entry<'a, K, V> {
+pub enum Entry<'a, K, V, S = RandomState> {
     /// The key is in the map, due or not.
-    Occupied(OccupiedEntry<'a, K, V>),
-    /// It is not.
-    Vacant(VacantEntry<'a, K, V>),
+    Occupied(OccupiedEntry<'a, K, V, S>),
+    /// The key is not in the map.
+    Vacant(VacantEntry<'a, K, V, S>),
 }
 
-impl<'a, K, V> Entry<'a, K, V> {
+impl<'a, K, V, S> Entry<'a, K, V, S> {
     /// Returns the entry's value. If there is none, first adds `value`, to expire `timeout` from now.
     ///
     /// # Panics
@@ -96,6 +99,8 @@ impl<'a, K, V> Entry<'a, K, V> {
 
 /// An entry that is in its map. Only the two resets move its deadline.
 ///
+/// # Examples
+///
 /// ```
 /// use pairing_timer::{DelayMap, Duration, Instant, delay_map::Entry};
 ///
@@ -109,21 +114,21 @@ impl<'a, K, V> Entry<'a, K, V> {
 /// assert!(entry.deadline() > now);
 /// assert_eq!(entry.remove_entry(), ('a', 5));
 /// ```
-pub struct OccupiedEntry<'a, K, V> {
-    map: &'a mut DelayMap<K, V>,
+pub struct OccupiedEntry<'a, K, V, S = RandomState> {
+    map: &'a mut DelayMap<K, V, S>,
     index: Index,
 }
 
-impl<'a, K, V> OccupiedEntry<'a, K, V> {
+impl<'a, K, V, S> OccupiedEntry<'a, K, V, S> {
     /// Returns the key that is in the map.
     pub fn key(&self) -> &K {
-        &self.map.engine.items.value(self.index).key
+        &self.map.core.items.value(self.index).key
     }
 
     /// Returns the value.
     #[inline]
     pub fn get(&self) -> &V {
-        &self.map.engine.items.value(self.index).value
+        &self.map.core.items.value(self.index).value
     }
 
     /// Returns the value, mutably.
@@ -147,20 +152,20 @@ impl<'a, K, V> OccupiedEntry<'a, K, V> {
     /// Returns the deadline.
     #[inline]
     pub fn deadline(&self) -> Instant {
-        self.map.engine.deadline(self.index).instant()
+        self.map.core.deadline(self.index).instant()
     }
 
     /// Makes the entry expire `timeout` from now.
     #[inline]
     pub fn reset(&mut self, timeout: Duration) {
-        let deadline = self.map.engine.after(timeout);
-        self.map.engine.reschedule(self.index, deadline);
+        let deadline = self.map.core.after(timeout);
+        self.map.core.reschedule(self.index, deadline);
     }
 
     /// Makes the entry expire at `when`.
     #[inline]
     pub fn reset_at(&mut self, when: Instant) {
-        self.map.engine.reschedule(self.index, Tick::of(when));
+        self.map.core.reschedule(self.index, Tick::of(when));
     }
 
     /// Takes the entry out, and returns its value.
@@ -178,6 +183,8 @@ impl<'a, K, V> OccupiedEntry<'a, K, V> {
 
 /// A key that is not in its map.
 ///
+/// # Examples
+///
 /// ```
 /// use pairing_timer::{DelayMap, Instant, delay_map::Entry};
 ///
@@ -187,13 +194,13 @@ impl<'a, K, V> OccupiedEntry<'a, K, V> {
 /// }
 /// assert_eq!((map.get(&'a'), map.deadline(&'a')), (Some(&2), Some(now)));
 /// ```
-pub struct VacantEntry<'a, K, V> {
-    map: &'a mut DelayMap<K, V>,
-    digest: Digest,
+pub struct VacantEntry<'a, K, V, S = RandomState> {
+    map: &'a mut DelayMap<K, V, S>,
+    hash: ShortHash,
     key: K,
 }
 
-impl<'a, K, V> VacantEntry<'a, K, V> {
+impl<'a, K, V, S> VacantEntry<'a, K, V, S> {
     /// Returns the key.
     pub fn key(&self) -> &K {
         &self.key
@@ -212,7 +219,7 @@ impl<'a, K, V> VacantEntry<'a, K, V> {
     #[inline]
     #[track_caller]
     pub fn insert(self, value: V, timeout: Duration) -> &'a mut V {
-        let deadline = self.map.engine.after(timeout);
+        let deadline = self.map.core.after(timeout);
         self.fill(value, deadline)
     }
 
@@ -226,19 +233,29 @@ impl<'a, K, V> VacantEntry<'a, K, V> {
     #[inline]
     #[track_caller]
     fn fill(self, value: V, deadline: Tick) -> &'a mut V {
-        let index = self.map.add_new(self.digest, self.key, value, deadline);
+        let index = self.map.add_new(self.hash, self.key, value, deadline);
         self.map.value_mut(index)
     }
 }
 
-impl<K: fmt::Debug, V: fmt::Debug> fmt::Debug for OccupiedEntry<'_, K, V> {
+// Deriving this would require `S: Debug`.
+impl<K: fmt::Debug, V: fmt::Debug, S> fmt::Debug for Entry<'_, K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Occupied(entry) => f.debug_tuple("Occupied").field(entry).finish(),
+            Self::Vacant(entry) => f.debug_tuple("Vacant").field(entry).finish(),
+        }
+    }
+}
+
+impl<K: fmt::Debug, V: fmt::Debug, S> fmt::Debug for OccupiedEntry<'_, K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut tuple = f.debug_tuple("OccupiedEntry");
         tuple.field(self.key()).field(self.get()).finish()
     }
 }
 
-impl<K: fmt::Debug, V> fmt::Debug for VacantEntry<'_, K, V> {
+impl<K: fmt::Debug, V, S> fmt::Debug for VacantEntry<'_, K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("VacantEntry").field(&self.key).finish()
     }

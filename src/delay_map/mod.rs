@@ -19,10 +19,10 @@ pub use entry::{Entry, OccupiedEntry, VacantEntry};
 pub use iter::{IntoIter, Iter, IterMut};
 
 use crate::clock::Tick;
-use crate::delay_queue::engine::{self, Engine};
+use crate::delay_queue::queue_core::{self, QueueCore};
 use crate::driver::Driver;
 use crate::heap::slab::Index;
-use table::{Digest, Table};
+use table::{ShortHash, Table};
 
 /// A hash map whose entries expire: for sessions, caches and requests in flight.
 ///
@@ -31,11 +31,14 @@ use table::{Digest, Table};
 /// [`next_expired`](Self::next_expired), [`drain_expired`](Self::drain_expired) or the [`Stream`].
 ///
 /// Keys are hashed as by [`HashMap`](std::collections::HashMap), so an attacker cannot choose ones
-/// that collide. Each is stored once, and need not be `Clone`.
+/// that collide; [`with_hasher`](Self::with_hasher) takes another hasher. Each key is stored once,
+/// and need not be `Clone`.
 ///
 /// # Panics
 ///
 /// Polling panics where a [`Sleep`](crate::Sleep) would.
+///
+/// # Examples
 ///
 /// ```
 /// use pairing_timer::{DelayMap, Duration};
@@ -50,19 +53,44 @@ use table::{Digest, Table};
 /// assert_eq!(sessions.remove("a1"), Some(3));
 /// # }
 /// ```
-pub struct DelayMap<K, V> {
-    engine: Engine<Item<K, V>>,
+pub struct DelayMap<K, V, S = RandomState> {
+    core: QueueCore<Item<K, V>>,
     table: Table,
-    hasher: RandomState,
+    hasher: S,
 }
 
 struct Item<K, V> {
-    digest: Digest,
+    hash: ShortHash,
     key: K,
     value: V,
 }
 
+impl<K, V> DelayMap<K, V> {
+    /// Creates an empty map, without allocating. It needs no runtime until it is polled.
+    pub fn new() -> Self {
+        Self::on(Driver::AMBIENT)
+    }
+
+    pub(crate) fn on(driver: Driver) -> Self {
+        Self::from_parts(driver, RandomState::new())
+    }
+
+    /// Creates a map with room for `capacity` entries.
+    ///
+    /// # Panics
+    ///
+    /// If `capacity` exceeds 2³¹ − 1.
+    #[track_caller]
+    pub fn with_capacity(capacity: usize) -> Self {
+        let mut map = Self::new();
+        map.reserve(capacity);
+        map
+    }
+}
+
 /// Adding, moving and removing entries.
+///
+/// # Examples
 ///
 /// ```
 /// # use pairing_timer::{DelayMap, Duration, Instant};
@@ -73,7 +101,7 @@ struct Item<K, V> {
 /// assert!(!map.reset(&'b', Duration::from_secs(5)));
 /// assert_eq!(map.remove_entry(&'a'), Some(('a', 2)));
 /// ```
-impl<K: Hash + Eq, V> DelayMap<K, V> {
+impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
     /// Adds an entry that expires `timeout` from now. If the key is there already, its value and
     /// deadline are replaced, and the old value is returned.
     ///
@@ -83,15 +111,15 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
     #[inline]
     #[track_caller]
     pub fn insert(&mut self, key: K, value: V, timeout: Duration) -> Option<V> {
-        let (digest, deadline) = self.digest_and_deadline(&key, timeout);
-        self.add(digest, key, value, deadline)
+        let (hash, deadline) = self.hash_and_deadline(&key, timeout);
+        self.add(hash, key, value, deadline)
     }
 
     /// As [`insert`](Self::insert), for an entry that expires at `when`.
     #[inline]
     #[track_caller]
     pub fn insert_at(&mut self, key: K, value: V, when: Instant) -> Option<V> {
-        self.add(self.digest(&key), key, value, Tick::of(when))
+        self.add(self.hash(&key), key, value, Tick::of(when))
     }
 
     /// Makes an entry expire `timeout` from now. Returns false if there is no such entry.
@@ -102,9 +130,9 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let (digest, deadline) = self.digest_and_deadline(key, timeout);
-        self.find_digested(key, digest)
-            .inspect(|&index| self.engine.reschedule(index, deadline))
+        let (hash, deadline) = self.hash_and_deadline(key, timeout);
+        self.find_hashed(key, hash)
+            .inspect(|&index| self.core.reschedule(index, deadline))
             .is_some()
     }
 
@@ -117,7 +145,7 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
     {
         let deadline = Tick::of(when);
         self.find(key)
-            .inspect(|&index| self.engine.reschedule(index, deadline))
+            .inspect(|&index| self.core.reschedule(index, deadline))
             .is_some()
     }
 
@@ -143,18 +171,20 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
 
     #[inline]
     #[track_caller]
-    fn add(&mut self, digest: Digest, key: K, value: V, deadline: Tick) -> Option<V> {
-        if let Some(index) = self.find_digested(&key, digest) {
+    fn add(&mut self, hash: ShortHash, key: K, value: V, deadline: Tick) -> Option<V> {
+        if let Some(index) = self.find_hashed(&key, hash) {
             let old = std::mem::replace(self.value_mut(index), value);
-            self.engine.reschedule(index, deadline);
+            self.core.reschedule(index, deadline);
             return Some(old);
         }
-        self.add_new(digest, key, value, deadline);
+        self.add_new(hash, key, value, deadline);
         None
     }
 }
 
 /// Looking up entries. None of these moves a deadline.
+///
+/// # Examples
 ///
 /// ```
 /// # use pairing_timer::{DelayMap, Instant};
@@ -165,7 +195,7 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
 /// assert!(map.contains_key("hits"));
 /// assert_eq!((map.get("hits"), map.deadline("hits")), (Some(&2), Some(now)));
 /// ```
-impl<K: Hash + Eq, V> DelayMap<K, V> {
+impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
     /// Returns whether there is an entry for `key`, due or not.
     #[inline]
     pub fn contains_key<Q>(&self, key: &Q) -> bool
@@ -181,6 +211,8 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
     /// So a cache whose owner has been busy can serve stale data. To rule that out, first empty
     /// [`drain_expired`](Self::drain_expired), which is O(1) when nothing is due. Through a shared
     /// reference, compare [`deadline`](Self::deadline) with the clock.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # use pairing_timer::{DelayMap, Duration};
@@ -198,7 +230,7 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
         Q: Hash + Eq + ?Sized,
     {
         self.find(key)
-            .map(|index| &self.engine.items.value(index).value)
+            .map(|index| &self.core.items.value(index).value)
     }
 
     /// Returns an entry's value, mutably.
@@ -219,7 +251,7 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
         Q: Hash + Eq + ?Sized,
     {
         self.find(key)
-            .map(|index| self.engine.deadline(index).instant())
+            .map(|index| self.core.deadline(index).instant())
     }
 
     #[inline]
@@ -228,35 +260,41 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.find_digested(key, self.digest(key))
+        self.find_hashed(key, self.hash(key))
     }
 
     #[inline]
-    fn find_digested<Q>(&self, key: &Q, digest: Digest) -> Option<Index>
+    fn find_hashed<Q>(&self, key: &Q, hash: ShortHash) -> Option<Index>
     where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        self.table.find(digest, |index| {
-            self.engine.items.value(index).key.borrow() == key
+        self.table.find(hash, |index| {
+            self.core.items.value(index).key.borrow() == key
         })
     }
 
-    /// Reads the clock while the key's place in the table is on its way to the cache.
+    /// Prefetches the key's bucket before reading the clock, so that the two delays overlap.
     #[inline]
-    fn digest_and_deadline(&self, key: &(impl Hash + ?Sized), timeout: Duration) -> (Digest, Tick) {
-        let digest = self.digest(key);
-        self.table.prefetch(digest);
-        (digest, self.engine.after(timeout))
+    fn hash_and_deadline(
+        &self,
+        key: &(impl Hash + ?Sized),
+        timeout: Duration,
+    ) -> (ShortHash, Tick) {
+        let hash = self.hash(key);
+        self.table.prefetch(hash);
+        (hash, self.core.after(timeout))
     }
 
     #[inline]
-    fn digest(&self, key: &(impl Hash + ?Sized)) -> Digest {
-        Digest(self.hasher.hash_one(key) as u32)
+    fn hash(&self, key: &(impl Hash + ?Sized)) -> ShortHash {
+        ShortHash::new(self.hasher.hash_one(key))
     }
 }
 
 /// The map as a whole.
+///
+/// # Examples
 ///
 /// ```
 /// # use pairing_timer::{DelayMap, Duration, Instant};
@@ -269,41 +307,43 @@ impl<K: Hash + Eq, V> DelayMap<K, V> {
 /// assert!(map.capacity() >= 102);
 ///
 /// assert_eq!((map.len(), map.next_deadline()), (2, Some(now)));
+/// assert_eq!(map.peek(), Some((&0, &0)));
 /// assert_eq!(map.pop(), Some((0, 0)));
 /// assert_eq!(map.iter().collect::<Vec<_>>(), [(&2, &4)]);
 /// map.clear();
 /// map.shrink_to_fit();
 /// assert!(map.is_empty());
 /// ```
-impl<K, V> DelayMap<K, V> {
-    /// Creates an empty map, without allocating. It needs no runtime until it is polled.
-    pub fn new() -> Self {
-        Self::on(Driver::AMBIENT)
+impl<K, V, S> DelayMap<K, V, S> {
+    /// Creates an empty map that hashes its keys with `hasher`, without allocating.
+    ///
+    /// A faster hasher than the standard one may let an attacker choose keys that collide.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use pairing_timer::{DelayMap, Duration};
+    /// use std::hash::{BuildHasherDefault, DefaultHasher};
+    ///
+    /// let mut map = DelayMap::with_hasher(BuildHasherDefault::<DefaultHasher>::new());
+    /// map.insert(7, "request", Duration::from_secs(1));
+    /// assert_eq!(map.get(&7), Some(&"request"));
+    /// ```
+    pub fn with_hasher(hasher: S) -> Self {
+        Self::from_parts(Driver::AMBIENT, hasher)
     }
 
-    pub(crate) fn on(driver: Driver) -> Self {
+    fn from_parts(driver: Driver, hasher: S) -> Self {
         Self {
-            engine: Engine::new(driver),
+            core: QueueCore::new(driver),
             table: Table::default(),
-            hasher: RandomState::new(),
+            hasher,
         }
-    }
-
-    /// Creates a map with room for `capacity` entries.
-    ///
-    /// # Panics
-    ///
-    /// If `capacity` exceeds 2³¹ − 1.
-    #[track_caller]
-    pub fn with_capacity(capacity: usize) -> Self {
-        let mut map = Self::new();
-        map.reserve(capacity);
-        map
     }
 
     /// Returns how many entries there is room for.
     pub fn capacity(&self) -> usize {
-        self.engine.items.capacity().min(self.table.capacity())
+        self.core.items.capacity().min(self.table.capacity())
     }
 
     /// Makes room for `additional` more entries.
@@ -313,8 +353,8 @@ impl<K, V> DelayMap<K, V> {
     /// If that would be room for more than 2³¹ − 1.
     #[track_caller]
     pub fn reserve(&mut self, additional: usize) {
-        self.engine.items.reserve(additional);
-        self.table.make_room(self.len() + additional);
+        self.core.items.reserve(additional);
+        self.table.reserve_total(self.len() + additional);
     }
 
     /// Waits for the next entry to expire, and takes it out. While the map is empty this stays
@@ -324,14 +364,14 @@ impl<K, V> DelayMap<K, V> {
     ///
     /// Cancel safe: no entry leaves the map unless this returns it.
     pub async fn next_expired(&mut self) -> (K, V) {
-        poll_fn(|cx| engine::pending_if_empty(self.poll_expired(cx))).await
+        poll_fn(|cx| queue_core::pending_if_empty(self.poll_expired(cx))).await
     }
 
     /// Takes out the earliest entry if it is due, or returns `Ready(None)` if the map is empty, as
     /// [`DelayQueue::poll_expired`](crate::DelayQueue::poll_expired) does.
     #[inline]
     pub fn poll_expired(&mut self, cx: &mut Context<'_>) -> Poll<Option<(K, V)>> {
-        let due = self.engine.poll_due(cx);
+        let due = self.core.poll_due(cx);
         due.map(|index| index.map(|index| self.take(index)))
     }
 
@@ -339,26 +379,33 @@ impl<K, V> DelayMap<K, V> {
     /// runtime, and never waits. An entry leaves only when the iterator gives it, so the rest stay.
     /// See [`get`](Self::get) for an example.
     pub fn drain_expired(&mut self) -> impl Iterator<Item = (K, V)> {
-        let now = self.engine.after(Duration::ZERO);
-        std::iter::from_fn(move || self.engine.first_due(now).map(|index| self.take(index)))
+        let now = self.core.after(Duration::ZERO);
+        std::iter::from_fn(move || self.core.first_due(now).map(|index| self.take(index)))
     }
 
     /// Takes out the earliest entry, due or not.
     #[inline]
     pub fn pop(&mut self) -> Option<(K, V)> {
-        self.engine.first().map(|(index, _)| self.take(index))
+        self.core.first().map(|(index, _)| self.take(index))
+    }
+
+    /// Returns the key and value of the entry that leaves next, due or not, in O(1).
+    #[inline]
+    pub fn peek(&self) -> Option<(&K, &V)> {
+        let item = self.core.items.value(self.core.first()?.0);
+        Some((&item.key, &item.value))
     }
 
     /// Returns the deadline of the entry that leaves next, in O(1).
     #[inline]
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.engine.first().map(|(_, deadline)| deadline.instant())
+        self.core.first().map(|(_, deadline)| deadline.instant())
     }
 
     /// Drops the entries for which `keep` returns false.
     pub fn retain(&mut self, mut keep: impl FnMut(&K, &mut V) -> bool) {
-        for index in self.engine.items.indices().collect::<Vec<_>>() {
-            let item = self.engine.items.value_mut(index);
+        for index in self.core.items.indices().collect::<Vec<_>>() {
+            let item = self.core.items.value_mut(index);
             if !keep(&item.key, &mut item.value) {
                 self.take(index);
             }
@@ -368,7 +415,7 @@ impl<K, V> DelayMap<K, V> {
     /// Returns the number of entries, due or not.
     #[inline]
     pub fn len(&self) -> usize {
-        self.engine.items.len()
+        self.core.items.len()
     }
 
     /// Returns whether the map holds no entry.
@@ -380,45 +427,48 @@ impl<K, V> DelayMap<K, V> {
     /// Drops every entry. The capacity stays.
     pub fn clear(&mut self) {
         self.table.clear();
-        self.engine.clear();
+        self.core.clear();
     }
 
-    /// Frees all spare room, in O(n).
+    /// Frees all spare capacity, in O(n). If there is none, this is O(1).
     pub fn shrink_to_fit(&mut self) {
-        self.engine.compact(|_| ());
-        let items = &self.engine.items;
+        if self.core.items.capacity() == self.len() && self.table.is_smallest_for(self.len()) {
+            return self.core.shrink_to_fit();
+        }
+        self.core.compact(|_| ());
+        let items = &self.core.items;
         self.table = Table::default();
-        self.table.make_room(items.len());
+        self.table.reserve_total(items.len());
         for index in items.indices() {
-            self.table.insert(items.value(index).digest, index);
+            self.table.insert(items.value(index).hash, index);
         }
     }
 
     #[inline]
     #[track_caller]
-    fn add_new(&mut self, digest: Digest, key: K, value: V, deadline: Tick) -> Index {
-        self.table.make_room(self.len() + 1);
-        let ticket = self.engine.insert(Item { digest, key, value }, deadline);
-        self.table.insert(digest, ticket.index);
-        self.engine.notify_added(ticket.index, deadline);
-        ticket.index
+    fn add_new(&mut self, hash: ShortHash, key: K, value: V, deadline: Tick) -> Index {
+        self.table.reserve_total(self.len() + 1);
+        let id = self.core.insert(Item { hash, key, value }, deadline);
+        self.table.insert(hash, id.index);
+        self.core.notify_added(id.index, deadline);
+        id.index
     }
 
     #[inline]
     fn value_mut(&mut self, index: Index) -> &mut V {
-        &mut self.engine.items.value_mut(index).value
+        &mut self.core.items.value_mut(index).value
     }
 
     #[inline]
     fn take(&mut self, index: Index) -> (K, V) {
-        let (_, deadline, item) = self.engine.remove(index);
-        self.table.remove(item.digest, index);
-        self.engine.notify(deadline);
+        let (_, deadline, item) = self.core.remove(index);
+        self.table.remove(item.hash, index);
+        self.core.notify(deadline);
         (item.key, item.value)
     }
 }
 
-impl<K, V> Stream for DelayMap<K, V> {
+impl<K, V, S> Stream for DelayMap<K, V, S> {
     type Item = (K, V);
 
     #[inline]
@@ -428,15 +478,16 @@ impl<K, V> Stream for DelayMap<K, V> {
 }
 
 // Entries are never pinned.
-impl<K, V> Unpin for DelayMap<K, V> {}
+impl<K, V, S> Unpin for DelayMap<K, V, S> {}
 
+// Only for the standard hasher: with any `S`, `DelayMap::default()` would need a type annotation.
 impl<K, V> Default for DelayMap<K, V> {
     fn default() -> Self {
         Self::new()
     }
 }
 
-impl<K: fmt::Debug, V: fmt::Debug> fmt::Debug for DelayMap<K, V> {
+impl<K: fmt::Debug, V: fmt::Debug, S> fmt::Debug for DelayMap<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_map().entries(self.iter()).finish()
     }

@@ -1,4 +1,4 @@
-//! How a queue names an item, and what it gives back.
+//! The key of a queue's item, and an item that has left the queue.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -6,10 +6,12 @@ use std::hash::{Hash, Hasher};
 use tokio::time::Instant;
 
 use crate::clock::Tick;
-use crate::heap::slab::Ticket;
+use crate::heap::slab::ItemId;
 
 /// Names one item of one [`DelayQueue`](super::DelayQueue). Once that item has left, the key is
-/// dead: it never names another item, in this queue or any other.
+/// *stale*: it never names another item, in this queue or any other.
+///
+/// # Examples
 ///
 /// ```
 /// # use pairing_timer::{DelayQueue, Duration};
@@ -20,22 +22,24 @@ use crate::heap::slab::Ticket;
 /// assert!(!queue.contains(&old));
 /// ```
 #[derive(Clone, Copy, Debug, Eq)]
-pub struct Key(pub(super) Ticket);
+pub struct Key(pub(super) ItemId);
 
-// The index is only where the item was when the key was made: `compact` may have moved it.
+// Keys are compared by serial number alone, since `compact` may move an item to another index.
 impl PartialEq for Key {
     fn eq(&self, other: &Self) -> bool {
-        self.0.stamp == other.0.stamp
+        self.0.serial == other.0.serial
     }
 }
 
 impl Hash for Key {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.0.stamp.hash(state);
+        self.0.serial.hash(state);
     }
 }
 
 /// An item that has left a [`DelayQueue`](super::DelayQueue), by expiry or removal.
+///
+/// # Examples
 ///
 /// ```
 /// # use pairing_timer::{DelayQueue, Instant};
@@ -71,7 +75,7 @@ impl<T> Expired<T> {
         self.deadline.instant()
     }
 
-    /// Returns the key that the item had, which is now dead.
+    /// Returns the key that the item had, which is now stale.
     pub fn key(&self) -> Key {
         self.key
     }

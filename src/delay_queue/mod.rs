@@ -1,7 +1,8 @@
 //! A queue that gives items back at their deadlines, and its companion types.
 
-pub(crate) mod engine;
 mod item;
+pub(crate) mod iter;
+pub(crate) mod queue_core;
 
 use std::collections::HashMap;
 use std::fmt;
@@ -14,11 +15,12 @@ use futures_core::Stream;
 use tokio::time::Instant;
 
 pub use item::{Expired, Key};
+pub use iter::{IntoIter, Iter, IterMut};
 
 use crate::clock::Tick;
 use crate::driver::Driver;
-use crate::heap::slab::{Index, Stamp};
-use engine::Engine;
+use crate::heap::slab::{Index, Serial};
+use queue_core::QueueCore;
 
 /// Holds items until their deadlines. A drop-in for tokio-util's queue of the same name.
 ///
@@ -30,6 +32,8 @@ use engine::Engine;
 /// # Panics
 ///
 /// Polling panics where a [`Sleep`](crate::Sleep) would.
+///
+/// # Examples
 ///
 /// ```
 /// use pairing_timer::{DelayQueue, Duration};
@@ -45,9 +49,9 @@ use engine::Engine;
 /// # }
 /// ```
 pub struct DelayQueue<T> {
-    engine: Engine<T>,
+    core: QueueCore<T>,
     /// Where `compact` has put the items that it moved, for the keys made before.
-    moved: HashMap<Stamp, Index>,
+    moved: HashMap<Serial, Index>,
 }
 
 /// Adding, moving and removing items.
@@ -59,7 +63,7 @@ impl<T> DelayQueue<T> {
 
     pub(crate) fn on(driver: Driver) -> Self {
         Self {
-            engine: Engine::new(driver),
+            core: QueueCore::new(driver),
             moved: HashMap::new(),
         }
     }
@@ -67,13 +71,15 @@ impl<T> DelayQueue<T> {
     /// Creates a queue that keeps all its items in one heap, however many: the paper's structure
     /// alone. It is slower, and meant for comparison. Needs the `variants` feature.
     ///
+    /// # Examples
+    ///
     /// ```
     /// assert!(pairing_timer::DelayQueue::<()>::single_heap().is_empty());
     /// ```
     #[cfg(feature = "variants")]
     pub fn single_heap() -> Self {
         let mut queue = Self::new();
-        queue.engine.make_plain();
+        queue.core.make_plain();
         queue
     }
 
@@ -85,7 +91,7 @@ impl<T> DelayQueue<T> {
     #[inline]
     #[track_caller]
     pub fn insert(&mut self, value: T, timeout: Duration) -> Key {
-        self.add(value, self.engine.after(timeout))
+        self.add(value, self.core.after(timeout))
     }
 
     /// Adds an item that expires at `when`.
@@ -93,6 +99,8 @@ impl<T> DelayQueue<T> {
     /// # Panics
     ///
     /// If the queue already holds 2³¹ − 1 items.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # use pairing_timer::{DelayQueue, Instant};
@@ -110,19 +118,21 @@ impl<T> DelayQueue<T> {
     ///
     /// # Panics
     ///
-    /// If the key is dead. The queue is unchanged.
+    /// If the key is stale. The queue is unchanged.
     #[inline]
     #[track_caller]
     pub fn reset(&mut self, key: &Key, timeout: Duration) {
-        let index = self.expect(key);
-        self.engine.reschedule(index, self.engine.after(timeout));
+        let index = self.find_or_panic(key);
+        self.core.reschedule(index, self.core.after(timeout));
     }
 
     /// Makes an item expire at `when`, behind the others that expire then.
     ///
     /// # Panics
     ///
-    /// If the key is dead. The queue is unchanged.
+    /// If the key is stale. The queue is unchanged.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # use pairing_timer::{DelayQueue, Duration, Instant};
@@ -134,11 +144,13 @@ impl<T> DelayQueue<T> {
     #[inline]
     #[track_caller]
     pub fn reset_at(&mut self, key: &Key, when: Instant) {
-        let index = self.expect(key);
-        self.engine.reschedule(index, Tick::of(when));
+        let index = self.find_or_panic(key);
+        self.core.reschedule(index, Tick::of(when));
     }
 
-    /// As [`reset`](Self::reset), but returns false if the key is dead.
+    /// As [`reset`](Self::reset), but returns false if the key is stale.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # use pairing_timer::{DelayQueue, Duration};
@@ -150,10 +162,10 @@ impl<T> DelayQueue<T> {
     /// ```
     #[inline]
     pub fn try_reset(&mut self, key: &Key, timeout: Duration) -> bool {
-        self.try_reschedule(key, self.engine.after(timeout))
+        self.try_reschedule(key, self.core.after(timeout))
     }
 
-    /// As [`reset_at`](Self::reset_at), but returns false if the key is dead.
+    /// As [`reset_at`](Self::reset_at), but returns false if the key is stale.
     #[inline]
     pub fn try_reset_at(&mut self, key: &Key, when: Instant) -> bool {
         self.try_reschedule(key, Tick::of(when))
@@ -163,14 +175,16 @@ impl<T> DelayQueue<T> {
     ///
     /// # Panics
     ///
-    /// If the key is dead. The queue is unchanged.
+    /// If the key is stale. The queue is unchanged.
     #[inline]
     #[track_caller]
     pub fn remove(&mut self, key: &Key) -> Expired<T> {
-        self.take(self.expect(key))
+        self.take(self.find_or_panic(key))
     }
 
-    /// As [`remove`](Self::remove), but returns `None` if the key is dead.
+    /// As [`remove`](Self::remove), but returns `None` if the key is stale.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # use pairing_timer::{DelayQueue, Duration};
@@ -186,6 +200,8 @@ impl<T> DelayQueue<T> {
 
     /// Takes out the earliest item, due or not.
     ///
+    /// # Examples
+    ///
     /// ```
     /// # use pairing_timer::{DelayQueue, Duration};
     /// let mut queue = DelayQueue::new();
@@ -194,39 +210,60 @@ impl<T> DelayQueue<T> {
     /// ```
     #[inline]
     pub fn pop(&mut self) -> Option<Expired<T>> {
-        self.engine.first().map(|(index, _)| self.take(index))
+        self.core.first().map(|(index, _)| self.take(index))
+    }
+
+    /// Drops the items for which `keep` returns false. It visits them in no set order, and moves no
+    /// deadline.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # use pairing_timer::{DelayQueue, Duration};
+    /// let mut queue = DelayQueue::new();
+    /// let [odd, even] = [1, 2].map(|n| queue.insert(n, Duration::from_secs(1)));
+    /// queue.retain(|_key, n| *n % 2 == 0);
+    /// assert!(queue.contains(&even) && !queue.contains(&odd));
+    /// ```
+    pub fn retain(&mut self, mut keep: impl FnMut(Key, &mut T) -> bool) {
+        for index in self.core.items.indices().collect::<Vec<_>>() {
+            let key = Key(self.core.items.id(index));
+            if !keep(key, self.core.items.value_mut(index)) {
+                self.take(index);
+            }
+        }
     }
 
     /// Drops every item. The capacity stays.
     pub fn clear(&mut self) {
         self.moved.clear();
-        self.engine.clear();
+        self.core.clear();
     }
 
     #[inline]
     #[track_caller]
     fn add(&mut self, value: T, deadline: Tick) -> Key {
-        let ticket = self.engine.insert(value, deadline);
-        self.engine.notify_added(ticket.index, deadline);
-        Key(ticket)
+        let id = self.core.insert(value, deadline);
+        self.core.notify_added(id.index, deadline);
+        Key(id)
     }
 
     #[inline]
     fn try_reschedule(&mut self, key: &Key, deadline: Tick) -> bool {
         let found = self.find(key);
         found
-            .inspect(|&index| self.engine.reschedule(index, deadline))
+            .inspect(|&index| self.core.reschedule(index, deadline))
             .is_some()
     }
 
     #[inline]
     fn take(&mut self, index: Index) -> Expired<T> {
-        let (ticket, deadline, value) = self.engine.remove(index);
+        let (id, deadline, value) = self.core.remove(index);
         if !self.moved.is_empty() {
-            self.moved.remove(&ticket.stamp);
+            self.moved.remove(&id.serial);
         }
-        self.engine.notify(deadline);
-        let key = Key(ticket);
+        self.core.notify(deadline);
+        let key = Key(id);
         Expired {
             value,
             deadline,
@@ -243,6 +280,8 @@ impl<T> DelayQueue<T> {
     /// # Cancel safety
     ///
     /// Cancel safe: no item leaves the queue unless this returns it.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # use pairing_timer::{DelayQueue, Duration};
@@ -261,7 +300,7 @@ impl<T> DelayQueue<T> {
     /// # }
     /// ```
     pub async fn next_expired(&mut self) -> Expired<T> {
-        poll_fn(|cx| engine::pending_if_empty(self.poll_expired(cx))).await
+        poll_fn(|cx| queue_core::pending_if_empty(self.poll_expired(cx))).await
     }
 
     /// Takes out the earliest item if it is due. Returns `Ready(None)` if the queue is empty, which
@@ -270,6 +309,8 @@ impl<T> DelayQueue<T> {
     /// The waker of the latest call is woken when an item falls due, when the last item is
     /// removed, and when an empty queue gets an item. If that call gave an item, it is woken only
     /// when an insert or a reset brings the first deadline forward.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # use pairing_timer::{DelayQueue, Duration};
@@ -283,12 +324,14 @@ impl<T> DelayQueue<T> {
     /// ```
     #[inline]
     pub fn poll_expired(&mut self, cx: &mut Context<'_>) -> Poll<Option<Expired<T>>> {
-        let due = self.engine.poll_due(cx);
+        let due = self.core.poll_due(cx);
         due.map(|index| index.map(|index| self.take(index)))
     }
 
     /// Takes out the items that are due at the time of this call, in order. It needs no task or
     /// runtime, and never waits. An item leaves only when the iterator gives it, so the rest stay.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # use pairing_timer::{DelayQueue, Duration};
@@ -299,12 +342,14 @@ impl<T> DelayQueue<T> {
     /// assert_eq!(queue.len(), 1);
     /// ```
     pub fn drain_expired(&mut self) -> impl Iterator<Item = Expired<T>> {
-        let now = self.engine.after(Duration::ZERO);
-        std::iter::from_fn(move || self.engine.first_due(now).map(|index| self.take(index)))
+        let now = self.core.after(Duration::ZERO);
+        std::iter::from_fn(move || self.core.first_due(now).map(|index| self.take(index)))
     }
 }
 
-/// Looking at items.
+/// Looking up items.
+///
+/// # Examples
 ///
 /// ```
 /// # use pairing_timer::{DelayQueue, Instant};
@@ -315,7 +360,6 @@ impl<T> DelayQueue<T> {
 /// assert!(queue.contains(&key));
 /// assert_eq!(queue.get(&key), Some(&2));
 /// assert_eq!((queue.peek(), queue.next_deadline()), (Some(key), Some(now)));
-/// assert_eq!(queue.iter().collect::<Vec<_>>(), [(key, &2)]);
 /// assert_eq!((queue.len(), queue.is_empty()), (1, false));
 /// ```
 impl<T> DelayQueue<T> {
@@ -325,56 +369,47 @@ impl<T> DelayQueue<T> {
         self.find(key).is_some()
     }
 
-    /// Returns an item, or `None` if the key is dead. One that is due but not yet taken is still
+    /// Returns an item, or `None` if the key is stale. One that is due but not yet taken is still
     /// found; to see none of those, first empty [`drain_expired`](Self::drain_expired).
     #[inline]
     pub fn get(&self, key: &Key) -> Option<&T> {
-        self.find(key).map(|index| self.engine.items.value(index))
+        self.find(key).map(|index| self.core.items.value(index))
     }
 
-    /// Returns an item mutably, or `None` if the key is dead.
+    /// Returns an item mutably, or `None` if the key is stale.
     #[inline]
     pub fn get_mut(&mut self, key: &Key) -> Option<&mut T> {
-        self.find(key)
-            .map(|index| self.engine.items.value_mut(index))
+        self.find(key).map(|index| self.core.items.value_mut(index))
     }
 
     /// Returns an item's deadline.
     ///
     /// # Panics
     ///
-    /// If the key is dead.
+    /// If the key is stale.
     #[inline]
     #[track_caller]
     pub fn deadline(&self, key: &Key) -> Instant {
-        self.engine.deadline(self.expect(key)).instant()
+        self.core.deadline(self.find_or_panic(key)).instant()
     }
 
     /// Returns the key of the item that leaves next, in O(1).
     #[inline]
     pub fn peek(&self) -> Option<Key> {
-        let (index, _) = self.engine.first()?;
-        Some(Key(self.engine.items.ticket(index)))
+        let (index, _) = self.core.first()?;
+        Some(Key(self.core.items.id(index)))
     }
 
     /// Returns the deadline of the item that leaves next, in O(1).
     #[inline]
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.engine.first().map(|(_, deadline)| deadline.instant())
-    }
-
-    /// Visits every key and item, in no set order.
-    pub fn iter(&self) -> impl Iterator<Item = (Key, &T)> {
-        let items = &self.engine.items;
-        items
-            .indices()
-            .map(|index| (Key(items.ticket(index)), items.value(index)))
+        self.core.first().map(|(_, deadline)| deadline.instant())
     }
 
     /// Returns the number of items, due or not.
     #[inline]
     pub fn len(&self) -> usize {
-        self.engine.items.len()
+        self.core.items.len()
     }
 
     /// Returns whether the queue holds no item.
@@ -385,7 +420,7 @@ impl<T> DelayQueue<T> {
 
     #[inline]
     fn find(&self, key: &Key) -> Option<Index> {
-        if self.engine.items.holds(key.0) {
+        if self.core.items.contains(key.0) {
             return Some(key.0.index);
         }
         self.find_moved(key)
@@ -393,12 +428,12 @@ impl<T> DelayQueue<T> {
 
     #[cold]
     fn find_moved(&self, key: &Key) -> Option<Index> {
-        self.moved.get(&key.0.stamp).copied()
+        self.moved.get(&key.0.serial).copied()
     }
 
     #[inline]
     #[track_caller]
-    fn expect(&self, key: &Key) -> Index {
+    fn find_or_panic(&self, key: &Key) -> Index {
         match self.find(key) {
             Some(index) => index,
             None => {
@@ -409,6 +444,8 @@ impl<T> DelayQueue<T> {
 }
 
 /// Managing memory. Like a `Vec`, a queue keeps its capacity until told otherwise.
+///
+/// # Examples
 ///
 /// ```
 /// # use pairing_timer::{DelayQueue, Duration};
@@ -438,7 +475,7 @@ impl<T> DelayQueue<T> {
 
     /// Returns how many items there is room for.
     pub fn capacity(&self) -> usize {
-        self.engine.items.capacity()
+        self.core.items.capacity()
     }
 
     /// Makes room for `additional` more items.
@@ -448,20 +485,20 @@ impl<T> DelayQueue<T> {
     /// If that would be room for more than 2³¹ − 1.
     #[track_caller]
     pub fn reserve(&mut self, additional: usize) {
-        self.engine.items.reserve(additional);
+        self.core.items.reserve(additional);
     }
 
-    /// Frees what memory it can without moving an item.
+    /// Frees what memory it can without moving an item. If there is none to free, this is O(1).
     pub fn shrink_to_fit(&mut self) {
-        self.engine.shrink_to_fit();
+        self.core.shrink_to_fit();
         self.moved.shrink_to_fit();
     }
 
-    /// Moves items into the holes that others left, and frees all spare room, in O(n). Every key
-    /// stays good; that of a moved item costs a hash look-up from then on.
+    /// Moves items into the slots that others left, and frees all spare capacity, in O(n). Every key
+    /// stays valid. A moved item takes an entry in a hash table, and its old key costs a look-up there.
     pub fn compact(&mut self) {
-        self.engine
-            .compact(|ticket| _ = self.moved.insert(ticket.stamp, ticket.index));
+        self.core
+            .compact(|id| _ = self.moved.insert(id.serial, id.index));
         self.moved.shrink_to_fit();
     }
 }

@@ -3,11 +3,15 @@
 use std::fmt;
 
 use super::owners::Owners;
-use super::slab::{Index, Nodes, Slab, Ticket};
+use super::slab::{Index, ItemId, Nodes, Slab};
 
 /// Holds the items of any number of [`Heap`](super::Heap)s, so that they can meld in O(1).
 ///
-/// Slots are reused, so an arena allocates only when it holds more items than ever before.
+/// Slots are reused, so an arena allocates only when it holds more items than ever before, or more
+/// heaps that are not empty. A heap that was melded with another can count until the items of both
+/// are gone.
+///
+/// # Examples
 ///
 /// ```
 /// use pairing_timer::heap::{Arena, Heap};
@@ -23,15 +27,19 @@ pub struct Arena<K, V> {
     pub(super) items: Slab<Option<K>, Item<V>>,
     pub(super) owners: Owners,
     #[cfg(feature = "variants")]
+    /// How many links the heaps of this arena have made.
     pub(super) links: u64,
 }
 
 pub(super) struct Item<V> {
+    /// The group in [`Owners`] that the item was inserted under.
     pub(super) group: Index,
     pub(super) value: V,
 }
 
-/// Names one item of one [`Arena`]. Once that item is deleted, it names nothing, for good.
+/// Names one item of one [`Arena`]. Once that item is deleted, the handle never names another.
+///
+/// # Examples
 ///
 /// ```
 /// use pairing_timer::heap::{Arena, Heap};
@@ -43,7 +51,7 @@ pub(super) struct Item<V> {
 /// assert_eq!(arena.get(old), None);
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Handle(pub(super) Ticket);
+pub struct Handle(pub(super) ItemId);
 
 impl<K, V> Arena<K, V> {
     /// Creates an empty arena, without allocating.
@@ -61,6 +69,8 @@ impl<K, V> Arena<K, V> {
     /// # Panics
     ///
     /// If `capacity` exceeds 2³¹ − 1.
+    ///
+    /// # Examples
     ///
     /// ```
     /// let arena = pairing_timer::heap::Arena::<u64, String>::with_capacity(1000);
@@ -85,6 +95,8 @@ impl<K, V> Arena<K, V> {
 
     /// Returns an item's key and value, or `None` if the handle is stale.
     ///
+    /// # Examples
+    ///
     /// ```
     /// # use pairing_timer::heap::{Arena, Heap};
     /// # let (mut arena, mut heap) = (Arena::new(), Heap::new());
@@ -92,7 +104,7 @@ impl<K, V> Arena<K, V> {
     /// assert_eq!(arena.get(handle), Some((&7, &"seven")));
     /// ```
     pub fn get(&self, handle: Handle) -> Option<(&K, &V)> {
-        if !self.items.holds(handle.0) {
+        if !self.items.contains(handle.0) {
             return None;
         }
         self.item(handle.0.index)

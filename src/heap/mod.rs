@@ -17,7 +17,9 @@
 //! Equal keys leave in no set order.
 //!
 //! Prefer [`BinaryHeap`](std::collections::BinaryHeap) if you only push and pop: it is faster and
-//! smaller. This heap earns its links when keys change, items are withdrawn or heaps meld.
+//! smaller. Use this heap when keys change, items are deleted early or heaps meld.
+//!
+//! # Examples
 //!
 //! ```
 //! use pairing_timer::heap::{Arena, Heap};
@@ -47,7 +49,7 @@ pub use arena::{Arena, Handle};
 pub use variants::Variant;
 
 use arena::Item;
-use slab::{Index, Ticket};
+use slab::{Index, ItemId};
 
 /// A min-heap whose items live in an [`Arena`]. See the [module](self) for an example.
 ///
@@ -58,18 +60,18 @@ use slab::{Index, Ticket};
 /// Every method that takes an arena panics if the heap has items in a different one.
 ///
 /// If a key's [`Ord`] panics while links are being moved, the heap is poisoned and those methods
-/// panic from then on. Other heaps of the arena are unharmed, and every item is still dropped.
+/// panic from then on. Other heaps of the arena still work, and every item is still dropped.
 #[derive(Debug, Default)]
 pub struct Heap {
     /// The root and the owner group, unless the heap is empty.
-    tree: Option<(Index, Ticket)>,
+    tree: Option<(Index, ItemId)>,
     len: usize,
     poisoned: bool,
     #[cfg(feature = "variants")]
     variant: Variant,
 }
 
-/// Runs an operation of the algorithm that the heap was made with.
+/// Runs an operation of the heap's variant. The heap stays poisoned if a comparison panics.
 macro_rules! run {
     ($heap:ident.$operation:ident($arena:ident, $($argument:expr),*)) => {{
         $heap.poisoned = true;
@@ -100,6 +102,8 @@ impl Heap {
 
     /// Returns the key and value of the smallest item.
     ///
+    /// # Examples
+    ///
     /// ```
     /// # use pairing_timer::heap::{Arena, Heap};
     /// # let (mut arena, mut heap) = (Arena::new(), Heap::new());
@@ -118,6 +122,8 @@ impl Heap {
     ///
     /// If the arena already holds 2³¹ − 1 items.
     ///
+    /// # Examples
+    ///
     /// ```
     /// # use pairing_timer::heap::{Arena, Heap};
     /// # let (mut arena, mut heap) = (Arena::new(), Heap::new());
@@ -131,11 +137,11 @@ impl Heap {
             None => (None, arena.owners.create()),
         };
         let group = owner.index;
-        let ticket = arena.items.insert(Some(key), Item { group, value });
-        arena.owners.join(group);
-        self.tree = Some((run!(self.meld(arena, root, ticket.index)), owner));
+        let id = arena.items.insert(Some(key), Item { group, value });
+        arena.owners.add_member(group);
+        self.tree = Some((run!(self.meld(arena, root, id.index)), owner));
         self.len += 1;
-        Handle(ticket)
+        Handle(id)
     }
 
     /// Takes over the items of `other`, whose handles now belong to this heap.
@@ -143,6 +149,8 @@ impl Heap {
     /// # Panics
     ///
     /// If the two heaps are of different variants.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # use pairing_timer::heap::{Arena, Heap};
@@ -172,6 +180,8 @@ impl Heap {
     ///
     /// If the handle names no item of this heap, or the key is larger. Nothing is changed.
     ///
+    /// # Examples
+    ///
     /// ```
     /// # use pairing_timer::heap::{Arena, Error, Heap};
     /// # let (mut arena, mut heap) = (Arena::new(), Heap::new());
@@ -186,7 +196,7 @@ impl Heap {
         handle: Handle,
         key: K,
     ) -> Result<(), Error> {
-        let (root, owner) = self.tree_holding(arena, handle)?;
+        let (root, owner) = self.tree_containing(arena, handle)?;
         let (node, key) = (handle.0.index, Some(key));
         if key > *arena.items.key(node) {
             return Err(Error::KeyRaised);
@@ -198,6 +208,8 @@ impl Heap {
     }
 
     /// Removes the smallest item and returns its key and value.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # use pairing_timer::heap::{Arena, Heap};
@@ -219,6 +231,8 @@ impl Heap {
     ///
     /// If the handle names no item of this heap. Nothing is changed.
     ///
+    /// # Examples
+    ///
     /// ```
     /// # use pairing_timer::heap::{Arena, Error, Heap};
     /// # let (mut arena, mut heap) = (Arena::new(), Heap::new());
@@ -232,41 +246,46 @@ impl Heap {
         arena: &mut Arena<K, V>,
         handle: Handle,
     ) -> Result<(K, V), Error> {
-        let (root, owner) = self.tree_holding(arena, handle)?;
+        let (root, owner) = self.tree_containing(arena, handle)?;
         self.tree = run!(self.delete(arena, root, handle.0.index)).map(|root| (root, owner));
         Ok(self.release(arena, handle.0.index))
     }
 
+    /// Frees the slot of an item that has left the tree.
     fn release<K, V>(&mut self, arena: &mut Arena<K, V>, node: Index) -> (K, V) {
         let (_, key, item) = arena.items.remove(node);
-        arena.owners.leave(item.group);
+        arena.owners.remove_member(item.group);
         self.len -= 1;
         (key.expect("an occupied slot has a key"), item.value)
     }
 
+    /// Returns the root and the owner group, after checking that the heap is usable with `arena`.
     #[track_caller]
-    fn tree_in<K, V>(&self, arena: &Arena<K, V>) -> Option<(Index, Ticket)> {
+    fn tree_in<K, V>(&self, arena: &Arena<K, V>) -> Option<(Index, ItemId)> {
         assert!(
             !self.poisoned,
             "heap poisoned by a comparison that panicked"
         );
         let (root, owner) = self.tree?;
-        assert!(arena.owners.holds(owner), "heap used with another arena");
+        assert!(arena.owners.contains(owner), "heap used with another arena");
         Some((root, owner))
     }
 
+    /// As `tree_in`, and checks that `handle` names an item of this heap.
     #[track_caller]
-    fn tree_holding<K, V>(
+    fn tree_containing<K, V>(
         &self,
         arena: &Arena<K, V>,
         handle: Handle,
-    ) -> Result<(Index, Ticket), Error> {
+    ) -> Result<(Index, ItemId), Error> {
         let tree = self.tree_in(arena);
-        if !arena.items.holds(handle.0) {
+        if !arena.items.contains(handle.0) {
             return Err(Error::StaleHandle);
         }
-        let top = arena.owners.top(arena.items.value(handle.0.index).group);
-        tree.filter(|(_, owner)| owner.index == top)
+        let group = arena
+            .owners
+            .find_root(arena.items.value(handle.0.index).group);
+        tree.filter(|(_, owner)| owner.index == group)
             .ok_or(Error::WrongHeap)
     }
 }

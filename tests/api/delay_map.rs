@@ -1,5 +1,5 @@
 use std::collections::HashMap;
-use std::hash::{Hash, Hasher};
+use std::hash::{BuildHasher, DefaultHasher, Hash, Hasher};
 
 use futures::StreamExt;
 use pairing_timer::delay_map::Entry;
@@ -22,7 +22,7 @@ on_every_driver! {
         assert!(start.elapsed() >= ms(6) && !map.contains_key("plain"));
     }
 
-    async fn the_consumer_hears_of_changes(timer) {
+    async fn the_consumer_is_woken_by_changes(timer) {
         let (task, mut map) = (Task::new(), timer.delay_map());
         assert!(task.poll(&mut Box::pin(map.next_expired())).is_pending());
         map.insert(1, (), Duration::MAX);
@@ -38,7 +38,7 @@ on_every_driver! {
         task.woken().await;
     }
 
-    async fn the_consumer_hears_of_changes_through_an_entry(timer) {
+    async fn the_consumer_is_woken_by_changes_through_an_entry(timer) {
         let (task, mut map) = (Task::new(), timer.delay_map());
         assert!(task.poll(&mut Box::pin(map.next_expired())).is_pending());
         map.entry(1).or_insert((), Duration::MAX);
@@ -53,9 +53,9 @@ on_every_driver! {
 
 /// A key that is not `Clone`, and whose hash collides with three others.
 #[derive(Debug, PartialEq, Eq)]
-struct Weak(u16);
+struct Colliding(u16);
 
-impl Hash for Weak {
+impl Hash for Colliding {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (self.0 / 4).hash(state);
     }
@@ -66,13 +66,13 @@ fn matches_a_hash_map() {
     let (mut rng, now) = (fastrand::Rng::with_seed(3), Instant::now());
     for keys in [7, 100, 1000] {
         let (mut map, mut model) = (
-            DelayMap::<Weak, u64>::default(),
+            DelayMap::<Colliding, u64>::default(),
             HashMap::<u16, (Instant, u64)>::new(),
         );
-        for turn in 0..20_000 {
+        for step in 0..20_000 {
             let (key, when) = (
                 rng.u16(..keys),
-                now + Duration::from_micros(rng.u64(..50) * 20_000 + turn),
+                now + Duration::from_micros(rng.u64(..50) * 20_000 + step),
             );
             match rng.u16(..1000) {
                 0 => {
@@ -84,28 +84,31 @@ fn matches_a_hash_map() {
                     map.retain(|key, _| key.0 % 3 > 0);
                     model.retain(|key, _| key % 3 > 0);
                 }
-                5..100 => match (map.entry(Weak(key)), model.remove(&key)) {
+                5..100 => match (map.entry(Colliding(key)), model.remove(&key)) {
                     (Entry::Vacant(entry), None) => {
-                        *entry.insert_at(0, when) = turn;
-                        model.insert(key, (when, turn));
+                        *entry.insert_at(0, when) = step;
+                        model.insert(key, (when, step));
                     }
                     (Entry::Occupied(entry), Some((_, old))) if rng.bool() => {
-                        assert_eq!(entry.remove_entry(), (Weak(key), old));
+                        assert_eq!(entry.remove_entry(), (Colliding(key), old));
                     }
                     (Entry::Occupied(mut entry), Some(old)) => {
-                        assert_eq!((entry.deadline(), entry.insert(turn)), old);
+                        assert_eq!((entry.deadline(), entry.insert(step)), old);
                         entry.reset_at(when);
-                        model.insert(key, (when, turn));
+                        model.insert(key, (when, step));
                     }
                     mismatch => panic!("{mismatch:?}"),
                 },
                 100..450 => assert_eq!(
-                    map.insert_at(Weak(key), turn, when),
-                    model.insert(key, (when, turn)).map(|old| old.1)
+                    map.insert_at(Colliding(key), step, when),
+                    model.insert(key, (when, step)).map(|old| old.1)
                 ),
-                450..700 => assert_eq!(map.remove(&Weak(key)), model.remove(&key).map(|old| old.1)),
+                450..700 => assert_eq!(
+                    map.remove(&Colliding(key)),
+                    model.remove(&key).map(|old| old.1)
+                ),
                 700..950 => assert_eq!(
-                    map.reset_at(&Weak(key), when),
+                    map.reset_at(&Colliding(key), when),
                     model.get_mut(&key).map(|entry| entry.0 = when).is_some()
                 ),
                 _ => {
@@ -114,13 +117,19 @@ fn matches_a_hash_map() {
                         .map(|(&key, &(when, value))| (when, key, value))
                         .min();
                     assert_eq!(map.next_deadline(), first.map(|first| first.0));
-                    assert_eq!(map.pop(), first.map(|(_, key, value)| (Weak(key), value)));
+                    let peeked = map.peek().map(|(key, &value)| (key.0, value));
+                    assert_eq!(peeked, first.map(|(_, key, value)| (key, value)));
+                    assert_eq!(
+                        map.pop(),
+                        first.map(|(_, key, value)| (Colliding(key), value))
+                    );
                     first.and_then(|first| model.remove(&first.1));
                 }
             }
             let key = rng.u16(..keys);
             assert_eq!(
-                map.deadline(&Weak(key)).zip(map.get(&Weak(key)).copied()),
+                map.deadline(&Colliding(key))
+                    .zip(map.get(&Colliding(key)).copied()),
                 model.get(&key).copied()
             );
             assert_eq!(map.len(), model.len());
@@ -133,7 +142,7 @@ fn matches_a_hash_map() {
             *value += u64::from(key.0);
         }
         assert_eq!([map.iter().len(), map.iter_mut().len()], [model.len(); 2]);
-        for (Weak(key), value) in map {
+        for (Colliding(key), value) in map {
             assert_eq!(value, model.remove(&key).unwrap().1 + 1 + u64::from(key));
         }
         assert!(model.is_empty());
@@ -190,4 +199,62 @@ async fn draining_takes_what_is_due_in_order_and_leaves_the_rest() {
     assert_eq!((map.get(&'a'), map.get(&'b')), (None, Some(&2)));
     assert!(map.drain_expired().eq([('b', 2), ('c', 3), ('d', 3)]));
     assert_eq!(map.next_expired().await, ('e', 4));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_chosen_hasher_hashes_every_key() {
+    /// Is neither `Clone`, `Default` nor `Debug`, since the map must not need those.
+    struct Counting<'a>(&'a std::cell::Cell<u32>);
+    impl BuildHasher for Counting<'_> {
+        type Hasher = DefaultHasher;
+        fn build_hasher(&self) -> DefaultHasher {
+            self.0.set(self.0.get() + 1);
+            DefaultHasher::new()
+        }
+    }
+
+    let hashes = std::cell::Cell::new(0);
+    let mut map = DelayMap::with_hasher(Counting(&hashes));
+    (0..100).for_each(|key| _ = map.insert(key, key, ms(100 - key)));
+    *map.entry(99).or_insert(0, HOUR) += 1;
+    assert_eq!(map.remove(&98), Some(98));
+    map.shrink_to_fit();
+    assert_eq!((map.get(&7), hashes.get()), (Some(&7), 103));
+
+    assert_eq!(map.next().await, Some((99, 100)));
+    map.retain(|&key, _| key == 7);
+    assert_eq!(format!("{map:?}"), "{7: 7}");
+}
+
+#[test]
+fn no_program_has_to_name_the_default_hasher() {
+    use pairing_timer::delay_map::{IntoIter, Iter, OccupiedEntry, VacantEntry};
+
+    fn occupied(entry: OccupiedEntry<'_, u8, u8>) -> u8 {
+        *entry.get()
+    }
+    fn vacant(entry: VacantEntry<'_, u8, u8>) -> u8 {
+        *entry.insert(2, HOUR)
+    }
+
+    let (mut new, mut default) = (DelayMap::new(), DelayMap::default());
+    let mut sized = DelayMap::with_capacity(1);
+    new.insert(1, 2, HOUR);
+    default.insert(1, 2, HOUR);
+    sized.insert(1, 2, HOUR);
+    assert!(new.iter().eq(&default) && new.iter().eq(&sized));
+
+    let mut named: DelayMap<u8, u8> = Default::default();
+    for _ in 0..2 {
+        let entry: Entry<'_, u8, u8> = named.entry(1);
+        let value = match entry {
+            Entry::Occupied(entry) => occupied(entry),
+            Entry::Vacant(entry) => vacant(entry),
+        };
+        assert_eq!(value, 2);
+    }
+    let borrowed: Iter<'_, u8, u8> = named.iter();
+    assert!(borrowed.clone().eq(borrowed));
+    let owned: IntoIter<u8, u8> = named.into_iter();
+    assert!(owned.eq([(1, 2)]));
 }

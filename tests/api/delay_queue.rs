@@ -18,7 +18,7 @@ on_every_driver! {
         assert_eq!(queue.next_expired().await.into_inner(), "next");
     }
 
-    async fn a_consumer_that_has_taken_an_item_hears_of_whatever_comes_first(timer) {
+    async fn a_consumer_that_has_taken_an_item_is_woken_for_a_new_first_item(timer) {
         type Way = fn(&mut DelayQueue<()>, &pairing_timer::delay_queue::Key);
         let ways: [Way; 4] = [
             |queue, _| _ = queue.insert((), ms(5)),
@@ -65,7 +65,7 @@ on_every_driver! {
         assert_eq!(queue.next_expired().await.key(), far[1]);
     }
 
-    async fn a_dead_key_never_names_the_item_in_its_slot(timer) {
+    async fn a_stale_key_never_names_the_item_in_its_slot(timer) {
         let mut queue = timer.delay_queue();
         let a = queue.insert('a', ms(1));
         queue.next_expired().await;
@@ -101,12 +101,13 @@ on_every_driver! {
         assert_eq!(left, [30, 20, 10].map(|overdue| (now - ms(overdue), overdue)));
     }
 
-    async fn the_consumer_hears_of_every_change_that_concerns_it(timer) {
+    async fn the_consumer_is_woken_by_every_change_that_concerns_it(timer) {
         type Change = fn(&mut DelayQueue<()>, pairing_timer::delay_queue::Key);
-        let changes: [Change; 5] = [
+        let changes: [Change; 6] = [
             |queue, key| _ = queue.remove(&key),
             |queue, _| _ = queue.pop(),
             |queue, _| queue.clear(),
+            |queue, _| queue.retain(|_, ()| false),
             |queue, key| queue.reset_at(&key, Instant::now() - ms(1)),
             |queue, _| _ = queue.insert((), ms(1)),
         ];
@@ -140,7 +141,7 @@ on_every_driver! {
         assert!(task.poll(&mut queue.next()).is_pending());
     }
 
-    async fn next_expired_waits_out_an_empty_queue_and_is_cancel_safe(timer) {
+    async fn next_expired_waits_while_the_queue_is_empty_and_is_cancel_safe(timer) {
         let (task, mut queue) = (Task::new(), timer.delay_queue());
         assert!(queue.next().await.is_none());
         assert!(task.poll(&mut Box::pin(queue.next_expired())).is_pending());
@@ -161,7 +162,7 @@ on_every_driver! {
 }
 
 #[tokio::test(start_paused = true)]
-async fn age_changes_nothing() {
+async fn an_old_queue_is_as_exact_as_a_new_one() {
     let mut queue = DelayQueue::new();
     for delay in [3 * YEAR, ms(3)].repeat(20) {
         let start = Instant::now();
@@ -185,7 +186,7 @@ fn falling_deadlines_overflow_no_stack() {
 }
 
 #[test]
-fn keys_of_other_queues_and_of_cleared_items_are_dead() {
+fn keys_of_other_queues_and_of_cleared_items_are_stale() {
     let (mut queue, mut other) = (DelayQueue::new(), DelayQueue::default());
     let (old, foreign) = (queue.insert(1, HOUR), other.insert(2, HOUR));
     queue.clear();
@@ -227,17 +228,17 @@ fn capacity_follows_requests() {
 }
 
 #[test]
-fn a_value_whose_drop_panics_leaves_the_queue_whole() {
-    struct Bomb(bool);
-    impl Drop for Bomb {
+fn a_value_whose_drop_panics_leaves_the_queue_usable() {
+    struct PanicOnDrop(bool);
+    impl Drop for PanicOnDrop {
         fn drop(&mut self) {
             assert!(!self.0, "boom");
         }
     }
     let mut queue = DelayQueue::new();
-    let keys = [false, true, false].map(|live| queue.insert(Bomb(live), HOUR));
+    let keys = [false, true, false].map(|panics| queue.insert(PanicOnDrop(panics), HOUR));
     assert_eq!(panic_message(|| queue.clear()), "boom");
-    let key = queue.insert(Bomb(false), HOUR);
+    let key = queue.insert(PanicOnDrop(false), HOUR);
     assert!(keys.iter().all(|key| !queue.contains(key)));
     assert_eq!((queue.len(), queue.peek()), (1, Some(key)));
 }
@@ -287,4 +288,65 @@ async fn draining_is_exact_and_ends_though_the_clock_moves_on() {
     let due = queue.drain_expired();
     tokio::time::advance(HOUR).await;
     assert!(due.map(|item| item.into_inner()).eq(["due"]));
+}
+
+#[test]
+fn retain_and_the_iterators_give_each_item_with_its_key() {
+    let (mut queue, now) = (DelayQueue::new(), Instant::now());
+    let keys: Vec<_> = (0..3000).map(|n| queue.insert_at(n, now + ms(n))).collect();
+    let key_of = |n: u64| keys[n as usize % 10_000];
+    queue.retain(|key, n| key == key_of(*n) && *n % 2 == 1);
+    // Moves half of the items, so the keys that `retain` and the iterators give have new indices.
+    queue.compact();
+    queue.retain(|key, n| {
+        assert_eq!(key, key_of(*n));
+        *n += 10_000;
+        *n % 3 == 0
+    });
+    for (key, n) in &mut queue {
+        assert_eq!(key, key_of(*n));
+        *n += 10_000;
+    }
+
+    let kept = (0..3000).filter(|n| n % 2 == 1 && (n + 10_000) % 3 == 0);
+    let expected: HashSet<_> = kept.map(|n| (key_of(n), n + 20_000)).collect();
+    assert_eq!([queue.iter().len(), queue.iter_mut().len()], [500; 2]);
+    for (key, n) in &queue {
+        assert_eq!(queue.deadline(&key), now + ms(n - 20_000));
+    }
+    assert_eq!(keys.iter().filter(|key| queue.contains(key)).count(), 500);
+    assert_eq!(queue.into_iter().collect::<HashSet<_>>(), expected);
+}
+
+#[test]
+fn a_panic_in_retain_leaves_the_queue_usable() {
+    let mut queue = DelayQueue::new();
+    (0..4).for_each(|n| _ = queue.insert(n, ms(n)));
+    let mut visited = Vec::new();
+    panic_message(|| {
+        queue.retain(|_, n| {
+            assert!(visited.len() < 2);
+            visited.push(*n);
+            false
+        });
+    });
+    let left = std::iter::from_fn(|| queue.pop()).map(|item| item.into_inner());
+    assert!(left.eq((0..4).filter(|n| !visited.contains(n))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_backlog_yields_about_as_often_as_tokio_utils() {
+    /// Counts the items that a task takes with a fresh coop budget, before the queue yields.
+    async fn taken_at_once(mut queue: impl futures::Stream + Unpin) -> usize {
+        tokio::task::yield_now().await;
+        std::iter::from_fn(|| futures::FutureExt::now_or_never(queue.next())?).count()
+    }
+    let (mut ours, mut theirs) = (DelayQueue::new(), tokio_util::time::DelayQueue::new());
+    for n in 1..=1000 {
+        ours.insert((), ms(n));
+        theirs.insert((), ms(n));
+    }
+    tokio::time::advance(HOUR).await;
+    let taken = [taken_at_once(ours).await, taken_at_once(theirs).await];
+    assert!(taken.iter().all(|n| (120..=128).contains(n)), "{taken:?}");
 }

@@ -14,11 +14,11 @@ fn misuse_is_refused_and_changes_nothing() {
         heap.insert(&mut arena, 5, ()),
         other.insert(&mut arena, 3, ()),
     );
-    let alien = Heap::new().insert(&mut Arena::new(), 1, ());
+    let of_another_arena = Heap::new().insert(&mut Arena::new(), 1, ());
 
     for (handle, error) in [
         (stale, Error::StaleHandle),
-        (alien, Error::StaleHandle),
+        (of_another_arena, Error::StaleHandle),
         (foreign, Error::WrongHeap),
     ] {
         assert_eq!(heap.delete(&mut arena, handle), Err(error));
@@ -51,14 +51,14 @@ fn a_tree_a_million_deep_needs_no_stack() {
 #[test]
 fn a_comparison_that_panics_poisons_only_its_heap() {
     #[derive(PartialEq, Eq)]
-    struct Touchy(u8);
-    impl Ord for Touchy {
+    struct PanicOn13(u8);
+    impl Ord for PanicOn13 {
         fn cmp(&self, other: &Self) -> Ordering {
-            assert!(self.0 + other.0 != 13, "unlucky");
+            assert!(self.0 + other.0 != 13, "the sum is 13");
             self.0.cmp(&other.0)
         }
     }
-    impl PartialOrd for Touchy {
+    impl PartialOrd for PanicOn13 {
         fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
             Some(self.cmp(other))
         }
@@ -67,10 +67,13 @@ fn a_comparison_that_panics_poisons_only_its_heap() {
     let (mut arena, mut heap, mut other, value) =
         (Arena::new(), Heap::new(), Heap::new(), Rc::new(()));
     for key in [0, 6, 7] {
-        heap.insert(&mut arena, Touchy(key), value.clone());
+        heap.insert(&mut arena, PanicOn13(key), value.clone());
     }
-    other.insert(&mut arena, Touchy(1), value.clone());
-    assert_eq!(panic_message(|| heap.delete_min(&mut arena)), "unlucky");
+    other.insert(&mut arena, PanicOn13(1), value.clone());
+    assert_eq!(
+        panic_message(|| heap.delete_min(&mut arena)),
+        "the sum is 13"
+    );
     assert_panics_here("poisoned", || heap.delete_min(&mut arena));
     assert_eq!(other.delete_min(&mut arena).unwrap().0.0, 1);
     drop(arena);
