@@ -1,4 +1,4 @@
-use pairing_timer::MissedTickBehavior::{Burst, Delay, Skip};
+use pairing_timer::MissedTickBehavior::{self, Burst, Delay, Skip};
 use pairing_timer::{Duration, Instant, Timer, interval, interval_at};
 use tokio::time::advance;
 
@@ -33,6 +33,9 @@ on_every_driver! {
             assert!(timer.timeout(ms(1), ticks.tick()).await.is_err());
             ticks.reset_immediately();
             ticks.tick().await;
+            ticks.set_period(Duration::MAX);
+            ticks.set_jitter(Duration::MAX);
+            assert!(timer.timeout(ms(1), ticks.tick()).await.is_err());
         }
     }
 }
@@ -90,13 +93,85 @@ fn a_zero_period_panics_at_the_callers_line() {
     assert_panics_here("`period` must be non-zero", || interval_at(now, zero));
     assert_panics_here("`period` must be non-zero", || timer.interval(zero));
     assert_panics_here("`period` must be non-zero", || timer.interval_at(now, zero));
+    assert_panics_here("`period` must be non-zero", || {
+        interval(HOUR).set_period(zero)
+    });
+}
+
+/// Each punctual timer, with each behavior that drops missed ticks.
+fn punctual_cases() -> impl Iterator<Item = (Timer, MissedTickBehavior)> {
+    let timers = [
+        Timer::precise().unwrap(),
+        // On other systems, the reactor timer is the default one.
+        #[cfg(all(feature = "reactor", target_os = "linux"))]
+        Timer::reactor(),
+    ];
+    (timers.into_iter()).flat_map(|timer| [(timer.clone(), Skip), (timer, Delay)])
+}
+
+/// Takes a tick that is `late`, and says whether that counted as a miss. Returns `None` if the
+/// machine stalled, and so made the tick later than was asked for.
+async fn counts_as_missed(
+    timer: &Timer,
+    behavior: MissedTickBehavior,
+    late: Duration,
+) -> Option<bool> {
+    let now = Instant::now();
+    let mut ticks = timer.interval_at(now - late, Duration::from_micros(250));
+    ticks.set_missed_tick_behavior(behavior);
+    let first = ticks.tick().await;
+    let stalled = now.elapsed() > ms(1);
+    let missed = ticks.tick().await != first + ticks.period();
+    (!stalled).then_some(missed)
+}
+
+#[tokio::test]
+async fn lateness_within_the_timers_rounding_or_slack_is_not_a_missed_tick() {
+    let with_slack = Timer::builder().slack(ms(20)).build().unwrap();
+    let cases = punctual_cases().map(|(timer, behavior)| (timer, behavior, ms(1)));
+    let slack_cases = [Skip, Delay].map(|behavior| (with_slack.clone(), behavior, ms(20)));
+    for (timer, behavior, slack) in cases.chain(slack_cases) {
+        for (late, expected) in [(slack, false), (slack + ms(2), true)] {
+            let missed = or_hang(async {
+                loop {
+                    match counts_as_missed(&timer, behavior, late).await {
+                        Some(missed) => break missed,
+                        None => tokio::task::yield_now().await,
+                    }
+                }
+            });
+            assert_eq!(missed.await, expected, "{timer:?}, {behavior:?}, {late:?}");
+        }
+    }
+}
+
+/// Four intervals are enough to make the reactor timer round. A stall of the machine is a true miss,
+/// so this checks that each lost tick follows one, and does not count ticks.
+#[tokio::test]
+async fn several_fast_intervals_lose_ticks_only_to_a_stall() {
+    for (timer, behavior) in punctual_cases() {
+        let pacers = (0..4).map(async |n| {
+            let period = Duration::from_micros(250);
+            let mut ticks = timer.interval_at(Instant::now() + period / 4 * n, period);
+            ticks.set_missed_tick_behavior(behavior);
+            let mut due = ticks.tick().await;
+            for _ in 0..300 {
+                let late = due.elapsed();
+                let next = ticks.tick().await;
+                assert!(
+                    next == due + period || late > ms(2),
+                    "{timer:?}, {behavior:?}, {late:?}"
+                );
+                due = next;
+            }
+        });
+        or_hang(futures::future::join_all(pacers)).await;
+    }
 }
 
 #[tokio::test]
 async fn a_fast_punctual_interval_gives_one_stale_tick() {
-    for (timer, behavior) in
-        (timers().into_iter().skip(1)).flat_map(|it| [(it.clone(), Skip), (it, Delay)])
-    {
+    for (timer, behavior) in punctual_cases() {
         let now = Instant::now();
         let mut ticks = timer.interval_at(now - ms(3), Duration::from_micros(200));
         ticks.set_missed_tick_behavior(behavior);
@@ -105,7 +180,7 @@ async fn a_fast_punctual_interval_gives_one_stale_tick() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_fast_default_interval_keeps_tokios_grace() {
+async fn a_fast_default_interval_keeps_tokios_threshold() {
     let (start, period) = (Instant::now() - ms(3), Duration::from_micros(200));
     let (mut ours, mut theirs) = (
         interval_at(start, period),
@@ -118,5 +193,144 @@ async fn a_fast_default_interval_keeps_tokios_grace() {
             [ours.tick().await, theirs.tick().await],
             [start + n * period; 2]
         );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_period_counts_from_when_the_last_tick_was_due() {
+    for behavior in [Burst, Delay, Skip] {
+        for (waited, period, expected) in [(4, 30, [30, 60]), (4, 6, [6, 12]), (50, 7, [50, 57])] {
+            let mut ticks = interval(ms(10));
+            ticks.set_missed_tick_behavior(behavior);
+            let start = ticks.tick().await;
+            advance(ms(waited)).await;
+            ticks.reset_after(HOUR);
+            ticks.set_period(ms(period));
+            assert_eq!(ticks.period(), ms(period));
+            for millis in expected {
+                assert_eq!(ticks.tick().await - start, ms(millis));
+                assert_eq!(start.elapsed(), ms(millis));
+            }
+        }
+    }
+}
+
+/// The default timer wakes once a millisecond, so it is late for most of these ticks.
+#[tokio::test(start_paused = true)]
+async fn setting_the_period_at_every_tick_keeps_the_rate() {
+    let period = Duration::from_micros(200);
+    let (start, mut ticks) = (Instant::now(), interval(period));
+    for n in 0..100 {
+        assert_eq!(ticks.tick().await, start + n * period);
+        ticks.set_period(period);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_period_leaves_the_first_tick_alone() {
+    let start = Instant::now() + ms(100);
+    let mut ticks = interval_at(start, HOUR);
+    ticks.set_period(ms(3));
+    assert_eq!(
+        [ticks.tick().await, ticks.tick().await],
+        [start, start + ms(3)]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_waiting_task_is_woken_for_a_new_period_or_jitter() {
+    let changes: [fn(&mut pairing_timer::Interval); 2] = [
+        |it| it.set_period(ms(5)),
+        |it| it.set_jitter(Duration::ZERO),
+    ];
+    for change in changes {
+        let (mut ticks, task) = (interval(ms(5)), Task::new());
+        let start = ticks.tick().await;
+        ticks.set_period(HOUR);
+        ticks.set_jitter(ms(1));
+        assert!(task.poll(&mut Box::pin(ticks.tick())).is_pending());
+        change(&mut ticks);
+        task.woken().await;
+        assert!(start.elapsed().abs_diff(ticks.period()) <= ms(1));
+    }
+}
+
+/// The task works for most of each period, so it is often late for a tick with little jitter.
+#[tokio::test(start_paused = true)]
+async fn jitter_keeps_the_schedule_and_the_order_and_misses_no_tick() {
+    let period = ms(100);
+    for behavior in [Burst, Delay, Skip] {
+        for (most, sets_period) in [(ms(90), false), (ms(1000), false), (ms(1000), true)] {
+            let start = Instant::now();
+            let (mut ticks, mut previous) = (interval_at(start, period), None);
+            ticks.set_missed_tick_behavior(behavior);
+            ticks.set_jitter(most);
+            for scheduled in (0..300).map(|n| start + n * period) {
+                let due = ticks.tick().await;
+                assert!((scheduled..=scheduled + most).contains(&due));
+                assert!(previous < Some(due) && due <= Instant::now());
+                previous = Some(due);
+                advance(ms(80)).await;
+                if sets_period {
+                    ticks.set_period(period);
+                }
+            }
+        }
+    }
+}
+
+/// An even spread leaves some tenth of the range empty with a chance of under 1 in 10^21.
+#[tokio::test(start_paused = true)]
+async fn jitter_is_spread_over_its_range_between_ticks_and_between_intervals() {
+    let most = ms(1000);
+    let jittered = || {
+        let mut ticks = interval(2 * most);
+        ticks.set_jitter(most);
+        (Instant::now(), ticks)
+    };
+    let tenth = |delay: Duration| (delay.as_millis() / 100).min(9) as usize;
+    let (mut of_one, mut of_many) = ([0; 10], [0; 10]);
+    let (start, mut ticks) = jittered();
+    for n in 0..500 {
+        of_one[tenth(ticks.tick().await - (start + n * 2 * most))] += 1;
+    }
+    for _ in 0..500 {
+        let (start, mut ticks) = jittered();
+        of_many[tenth(ticks.tick().await - start)] += 1;
+    }
+    assert!(
+        !of_one.contains(&0) && !of_many.contains(&0),
+        "{of_one:?}, {of_many:?}"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn zero_jitter_returns_to_the_schedule_in_order() {
+    let (start, mut ticks) = (Instant::now(), interval(ms(10)));
+    ticks.set_missed_tick_behavior(Delay);
+    ticks.set_jitter(ms(1000));
+    let mut previous = ticks.tick().await;
+    ticks.set_jitter(Duration::ZERO);
+    for _ in 0..200 {
+        let due = ticks.tick().await;
+        assert!(due > previous);
+        previous = due;
+    }
+    assert_eq!(previous, start + ms(2000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn with_jitter_a_stall_is_still_a_miss_and_a_reset_still_moves_the_schedule() {
+    for (behavior, expected) in [(Burst, 200), (Delay, 1150), (Skip, 1100)] {
+        let (start, mut ticks) = (Instant::now(), interval(ms(100)));
+        let is_at = |due: Instant, millis| (ms(millis)..=ms(millis + 20)).contains(&(due - start));
+        ticks.set_missed_tick_behavior(behavior);
+        ticks.set_jitter(ms(20));
+        ticks.tick().await;
+        advance(ms(1050) - start.elapsed()).await;
+        assert!(is_at(ticks.tick().await, 100));
+        assert!(is_at(ticks.tick().await, expected), "{behavior:?}");
+        ticks.reset_at(start + ms(50));
+        assert!(is_at(ticks.tick().await, 50));
     }
 }
