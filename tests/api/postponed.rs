@@ -1,13 +1,15 @@
-//! Sleeps that were reset to later, which the driver files anew ahead of time.
+//! Sleeps that were reset to later, which the driver reinserts before their old deadlines.
 
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::task::{Wake, Waker};
 
 use pairing_timer::{Duration, Instant, Timer};
+use tokio::sync::mpsc;
 
 use crate::support::*;
 
-struct Report(usize, mpsc::Sender<(usize, Instant)>);
+/// A waker that sends its sleep's number and the time of the wake-up.
+struct Report(usize, mpsc::UnboundedSender<(usize, Instant)>);
 
 impl Wake for Report {
     fn wake(self: Arc<Self>) {
@@ -15,43 +17,60 @@ impl Wake for Report {
     }
 }
 
-/// Arms `count` sleeps, postpones three in four, drops a few, and checks every wake-up.
-async fn crowd(timer: &Timer, count: usize, step: u64) {
-    let (sender, woken) = mpsc::channel();
+/// Registers `count` sleeps whose deadlines are multiples of `step` nanoseconds, postpones three in
+/// four, drops a few, and checks every wake-up. Returns false, with nothing checked, if the set-up
+/// took longer than `lead`, which is the time until the first deadline.
+async fn check_wake_ups(timer: &Timer, count: usize, step: u64, lead: Duration) -> bool {
+    let (sender, mut woken) = mpsc::unbounded_channel();
     let mut rng = fastrand::Rng::with_seed(3);
     let mut delay = || Duration::from_nanos(rng.u64(..40_000_000) / step * step);
-    let start = Instant::now() + ms(200 + count as u64 / 25);
-    let arm = |n| {
+    let start = Instant::now() + lead;
+    let register = |n| {
         let mut sleep = Box::pin(timer.sleep_until(start + delay()));
         let waker = Waker::from(Arc::new(Report(n, sender.clone())));
-        assert!(poll_with(&waker, &mut sleep).is_pending());
+        assert!(poll_with(&waker, &mut sleep).is_pending() || Instant::now() >= start);
         (n, sleep)
     };
-    let mut sleeps: Vec<_> = (0..count).map(arm).collect();
+    let mut sleeps: Vec<_> = (0..count).map(register).collect();
     for (_, sleep) in sleeps.iter_mut().filter(|(n, _)| n % 4 != 0) {
         let later = sleep.deadline() + ms(20) + delay();
         sleep.as_mut().reset(later);
     }
+    if Instant::now() >= start {
+        return false;
+    }
     timer.sleep_until(start - ms(50)).await;
     sleeps.retain(|(n, sleep)| n % 7 != 0 || sleep.is_elapsed());
     assert!(sleeps.len() < count || Instant::now() >= start);
-    timer.sleep_until(start + ms(101)).await;
 
+    // On a slow machine the sleeps that were to be dropped may fire first, so they are left out.
+    let is_kept = |n: usize| !n.is_multiple_of(7);
     sleeps.sort_by_key(|(n, sleep)| (sleep.deadline(), n % 4 != 0, *n));
-    let mut woken = woken.try_iter().filter(|(n, _)| n % 7 != 0);
-    for (n, sleep) in sleeps.iter().filter(|(n, _)| n % 7 != 0) {
-        let (which, when) = woken.next().expect("a sleep was lost");
+    for (n, sleep) in sleeps.iter().filter(|(n, _)| is_kept(*n)) {
+        let (which, when) = loop {
+            let report = woken.recv().await.unwrap();
+            if is_kept(report.0) {
+                break report;
+            }
+        };
         assert_eq!(which, *n);
         assert!(when >= sleep.deadline());
     }
-    assert_eq!(woken.next(), None);
+    timer.sleep(ms(5)).await;
+    while let Ok((n, _)) = woken.try_recv() {
+        assert!(!is_kept(n), "sleep {n} was woken twice");
+    }
+    true
 }
 
 #[test]
 fn they_wake_once_in_order_and_behind_their_equals() {
     for timer in timers() {
         for (count, step) in [(300, 10_000_000), (20_000, 10_000_000), (20_000, 1)] {
-            runtime(false).block_on(or_hang(crowd(&timer, count, step)));
+            let mut lead = ms(200 + count as u64 / 25);
+            while !runtime(false).block_on(or_hang(check_wake_ups(&timer, count, step, lead))) {
+                lead *= 2;
+            }
         }
     }
 }
