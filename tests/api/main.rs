@@ -23,3 +23,4 @@ mod timer;
 mod tower;
 mod traits;
 mod wakers;
+mod wall;
