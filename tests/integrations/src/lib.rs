@@ -1,1 +1,6 @@
 //! Tests with dependencies that are slow to build, kept apart so that the examples do not build them.
+
+/// Runs the code in the manual's page on pacing as doc tests.
+#[cfg(all(doctest, feature = "quinn", feature = "recipes"))]
+#[doc = include_str!("../../../docs/pacing.md")]
+struct Pacing;
