@@ -83,8 +83,8 @@ async fn serve(mut socket: TcpStream, jobs: UnboundedSender<u8>) -> io::Result<O
     }
 }
 
-/// Does jobs, each of which says how often it will fail. Returns how many were done, and how late
-/// each retry was.
+/// Runs jobs and retries those that fail. A job is the number of times that it will fail. Returns
+/// how many jobs were done, and how late each retry was.
 async fn work(mut inbox: UnboundedReceiver<u8>) -> (usize, Vec<Duration>) {
     let (mut retries, mut done, mut late) = (DelayQueue::new(), 0, Vec::new());
     loop {
@@ -113,7 +113,7 @@ async fn client(mut socket: TcpStream, id: usize) -> io::Result<()> {
             .await?;
     }
     if id.is_multiple_of(3) {
-        // Say no more, until the server closes the connection.
+        // Send nothing more, and wait for the server to close the connection.
         socket.read_to_end(&mut Vec::new()).await?;
     }
     Ok(())
@@ -126,7 +126,7 @@ fn lateness(mut all: Vec<Duration>) -> String {
     format!("late by {median:.1?} at the median and {worst:.1?} at worst")
 }
 
-/// A client takes two of the process's open files.
+/// How many clients the limit on open files allows. Each takes two: its end and the server's.
 fn room_for_clients() -> usize {
     #[cfg(unix)]
     if let Some(files) = rustix::process::getrlimit(rustix::process::Resource::Nofile).current {
