@@ -1,5 +1,6 @@
 //! Changing an idle timeout from outside its stream.
 
+use std::panic::RefUnwindSafe;
 use std::sync::{Arc, Weak};
 use std::task::{Poll, Waker};
 use std::time::Duration;
@@ -9,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use crate::clock::Tick;
 use crate::timer::Timer;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Side {
     Read,
     Write,
@@ -24,28 +25,30 @@ impl Side {
     }
 }
 
-/// `Duration::MAX` is no limit.
+/// What a handle can change. A timeout of `Duration::MAX` never expires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Limits {
-    pub(super) idle: Duration,
-    /// For one wait of each side.
-    pub(super) waits: [Duration; 2],
+pub(super) struct Config {
+    pub(super) idle_timeout: Duration,
+    /// The read and write timeouts, indexed by [`Side`].
+    pub(super) side_timeouts: [Duration; 2],
     /// When the last suspension ended.
-    pub(super) resumed: Tick,
+    pub(super) resumed_at: Tick,
 }
 
-impl Limits {
-    pub(super) fn new(idle: Duration) -> Self {
+impl Config {
+    pub(super) fn new(idle_timeout: Duration) -> Self {
         Self {
-            idle,
-            waits: [Duration::MAX; 2],
-            resumed: Tick::MIN,
+            idle_timeout,
+            side_timeouts: [Duration::MAX; 2],
+            resumed_at: Tick::MIN,
         }
     }
 }
 
 /// Controls an [`IdleTimeout`](super::IdleTimeout) from elsewhere, such as the request handler of a
 /// server that owns the stream. It does nothing once the stream is gone.
+///
+/// # Examples
 ///
 /// ```
 /// use pairing_timer::{Duration, io::IdleTimeout, sleep};
@@ -67,41 +70,46 @@ impl Limits {
 /// # }
 /// ```
 #[derive(Clone, Debug)]
-pub struct IdleHandle(Weak<Control>);
+pub struct IdleHandle(Weak<Shared>);
 
-/// The stream's end. Handles are weak, so that one kept for long holds no task's waker.
+/// What a stream shares with its handles. The stream owns it and the handles are weak, so that a
+/// handle which outlives the stream keeps no task's waker alive.
 #[derive(Debug)]
-pub(super) struct Control {
-    settings: Mutex<Settings>,
+pub(super) struct Shared {
+    state: Mutex<State>,
     timer: Timer,
 }
 
+// No user code runs under the lock, so a panic cannot leave the state half changed.
+impl RefUnwindSafe for Shared {}
+
 /// No waker is cloned, woken or dropped while this is locked.
 #[derive(Debug)]
-struct Settings {
-    limits: Limits,
+struct State {
+    config: Config,
     suspensions: usize,
     /// For each side, the waker of its last wait.
     wakers: [Option<Waker>; 2],
     /// Whether a side began to wait during the suspension, and so may have no timer running.
-    parked: bool,
+    has_suspended_wait: bool,
 }
 
-impl Settings {
+impl State {
+    /// Use this only to avoid cloning a waker: it may be false for two wakers of the same task.
     fn will_wake(&self, side: Side, waker: &Waker) -> bool {
         (self.wakers[side as usize].as_ref()).is_some_and(|own| own.will_wake(waker))
     }
 }
 
-impl Control {
-    pub(super) fn new(limits: Limits, timer: Timer) -> Arc<Self> {
-        let settings = Mutex::new(Settings {
-            limits,
+impl Shared {
+    pub(super) fn new(config: Config, timer: Timer) -> Arc<Self> {
+        let state = Mutex::new(State {
+            config,
             suspensions: 0,
             wakers: [None, None],
-            parked: false,
+            has_suspended_wait: false,
         });
-        Arc::new(Self { settings, timer })
+        Arc::new(Self { state, timer })
     }
 
     pub(super) fn handle(self: &Arc<Self>) -> IdleHandle {
@@ -109,54 +117,54 @@ impl Control {
     }
 
     pub(super) fn timeout(&self) -> Duration {
-        self.settings.lock().limits.idle
-    }
-
-    /// Whether the side last waited with `waker`.
-    pub(super) fn will_wake(&self, side: Side, waker: &Waker) -> bool {
-        self.settings.lock().will_wake(side, waker)
+        self.state.lock().config.idle_timeout
     }
 
     pub(super) fn wake(&self, side: Side) {
-        let waker = self.settings.lock().wakers[side as usize].take();
+        let waker = self.state.lock().wakers[side as usize].take();
         waker.into_iter().for_each(Waker::wake);
     }
 
-    /// Returns the limits, unless a suspension is in force. `waker` is woken when a change
+    /// Returns the configuration, or `Pending` during a suspension. `waker` is woken when a change
     /// could bring the deadline forward.
-    pub(super) fn poll_running(&self, side: Side, waker: &Waker) -> Poll<Limits> {
+    pub(super) fn poll_config(&self, side: Side, waker: &Waker) -> Poll<Config> {
         let _old_waker;
-        let mut settings = self.settings.lock();
-        if !settings.will_wake(side, waker) {
-            let waker = MutexGuard::unlocked(&mut settings, || waker.clone());
-            _old_waker = settings.wakers[side as usize].replace(waker);
+        let mut state = self.state.lock();
+        if !state.will_wake(side, waker) {
+            let waker = MutexGuard::unlocked(&mut state, || waker.clone());
+            _old_waker = state.wakers[side as usize].replace(waker);
         }
-        if settings.suspensions > 0 {
-            settings.parked = true;
+        if state.suspensions > 0 {
+            state.has_suspended_wait = true;
             return Poll::Pending;
         }
-        Poll::Ready(settings.limits)
+        Poll::Ready(state.config)
     }
 }
 
-fn wake_sides(mut settings: MutexGuard<'_, Settings>) {
-    settings.parked = false;
-    let wakers = std::mem::take(&mut settings.wakers);
-    drop(settings);
+fn wake_sides(mut state: MutexGuard<'_, State>) {
+    state.has_suspended_wait = false;
+    let wakers = std::mem::take(&mut state.wakers);
+    drop(state);
     wakers.into_iter().flatten().for_each(Waker::wake);
 }
 
 impl IdleHandle {
     /// Changes how long the stream may be idle. The time that it has been idle so far still counts.
     pub fn set_timeout(&self, timeout: Duration) {
-        self.change(timeout, |limits| &mut limits.idle);
+        self.change(timeout, |config| &mut config.idle_timeout);
     }
 
-    /// Limits each wait for bytes to read, whatever is written meanwhile. `None`, the default, means
-    /// no limit.
+    /// Sets a timeout on each wait for bytes to read, whatever is written meanwhile. `None`, the
+    /// default, means no timeout.
     ///
     /// A wait starts when a read finds nothing, and ends when one succeeds or fails. Cancelling a
-    /// read does not end it, so the limit holds in a `select!` loop.
+    /// read does not end it, so the timeout holds in a `select!` loop.
+    ///
+    /// hyper keeps a read pending on an idle connection, so there the wait starts before the request
+    /// does. To restart it, call `suspend().resume()` before each request.
+    ///
+    /// # Examples
     ///
     /// ```
     /// use pairing_timer::{Duration, io::IdleTimeout};
@@ -170,39 +178,40 @@ impl IdleHandle {
     /// # }
     /// ```
     pub fn set_read_timeout(&self, timeout: Option<Duration>) {
-        self.set_wait(Side::Read, timeout);
+        self.set_side_timeout(Side::Read, timeout);
     }
 
     /// As [`set_read_timeout`](Self::set_read_timeout), for each wait to write, flush or shut down.
     pub fn set_write_timeout(&self, timeout: Option<Duration>) {
-        self.set_wait(Side::Write, timeout);
+        self.set_side_timeout(Side::Write, timeout);
     }
 
-    fn set_wait(&self, side: Side, timeout: Option<Duration>) {
+    fn set_side_timeout(&self, side: Side, timeout: Option<Duration>) {
         let timeout = timeout.unwrap_or(Duration::MAX);
-        self.change(timeout, |limits| &mut limits.waits[side as usize]);
+        self.change(timeout, |config| &mut config.side_timeouts[side as usize]);
     }
 
-    fn change(&self, timeout: Duration, which: impl FnOnce(&mut Limits) -> &mut Duration) {
-        if let Some(control) = self.0.upgrade() {
-            let mut settings = control.settings.lock();
-            if std::mem::replace(which(&mut settings.limits), timeout) != timeout {
-                wake_sides(settings);
+    fn change(&self, timeout: Duration, which: impl FnOnce(&mut Config) -> &mut Duration) {
+        if let Some(shared) = self.0.upgrade() {
+            let mut state = shared.state.lock();
+            if std::mem::replace(which(&mut state.config), timeout) != timeout {
+                wake_sides(state);
             }
         }
     }
 
-    /// Holds all three limits off until the result is resumed or dropped. Suspensions may overlap,
-    /// as the requests of one connection do; when the last one ends, the times start from zero.
+    /// Suspends the idle, read and write timeouts until the result is resumed or dropped.
+    /// Suspensions may overlap, as the requests of one connection do. When the last one ends, all
+    /// three timeouts restart.
     pub fn suspend(&self) -> Suspension {
-        if let Some(control) = self.0.upgrade() {
-            control.settings.lock().suspensions += 1;
+        if let Some(shared) = self.0.upgrade() {
+            shared.state.lock().suspensions += 1;
         }
         Suspension(self.clone())
     }
 }
 
-/// Holds an idle timeout off while it lives, so a cancelled request cannot leave it off for good.
+/// Suspends a stream's timeouts until it is dropped, so a cancelled request resumes them too.
 /// See [`IdleHandle`] for an example.
 #[derive(Debug)]
 #[must_use = "the timeout resumes as soon as this is dropped"]
@@ -215,15 +224,15 @@ impl Suspension {
 
 impl Drop for Suspension {
     fn drop(&mut self) {
-        let Some(control) = self.0.0.upgrade() else {
+        let Some(shared) = self.0.0.upgrade() else {
             return;
         };
-        let now = Tick::of(control.timer.0.now());
-        let mut settings = control.settings.lock();
-        settings.suspensions -= 1;
-        settings.limits.resumed = settings.limits.resumed.max(now);
-        if settings.suspensions == 0 && settings.parked {
-            wake_sides(settings);
+        let now = Tick::of(shared.timer.0.now());
+        let mut state = shared.state.lock();
+        state.suspensions -= 1;
+        state.config.resumed_at = state.config.resumed_at.max(now);
+        if state.suspensions == 0 && state.has_suspended_wait {
+            wake_sides(state);
         }
     }
 }

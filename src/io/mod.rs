@@ -1,7 +1,7 @@
 //! An idle timeout for streams. Needs the `io` feature.
 
 mod handle;
-mod watch;
+mod timeouts;
 
 use std::io::{self, IoSlice, SeekFrom};
 use std::pin::Pin;
@@ -15,7 +15,8 @@ use tokio::net::TcpStream;
 pub use handle::{IdleHandle, Suspension};
 
 use crate::timer::Timer;
-use watch::{Operation, Watch};
+use handle::Side;
+use timeouts::{Operation, Timeouts};
 
 pin_project! {
     /// Fails a stream's waiting reads and writes with [`TimedOut`](io::ErrorKind::TimedOut) once no
@@ -23,13 +24,17 @@ pin_project! {
     ///
     /// The time counts from the wrapper's creation, the last byte, the last idle timeout or the end
     /// of the last [suspension](Self::suspend), whichever is latest. An operation that need not wait
-    /// always succeeds, and what has already arrived wins, as with a [`Timeout`](crate::Timeout).
-    /// [Reads](Self::set_read_timeout) and [writes](Self::set_write_timeout) can have limits of their
-    /// own. Seeks are passed on, and have none.
+    /// always succeeds, and so does one whose bytes arrived in time, as with a
+    /// [`Timeout`](crate::Timeout).
+    /// [Reads](Self::set_read_timeout) and [writes](Self::set_write_timeout) can have timeouts of
+    /// their own. Seeks are passed on, and never time out.
     ///
-    /// If the stream is split between two tasks, both hear of each timeout. Traffic allocates nothing
+    /// If the stream is split between two tasks, both get each idle timeout. Traffic allocates nothing
     /// and seldom takes a driver's lock. Wrap the socket itself, below any TLS or buffer: bytes that
     /// move inside a flush cannot be seen from above. For TCP, use [`for_socket`](Self::for_socket).
+    ///
+    /// Only an operation that is waiting can time out. So wrap both streams of a
+    /// `copy_bidirectional`, which stops reading from a stream that has half closed.
     ///
     /// # Panics
     ///
@@ -39,6 +44,8 @@ pin_project! {
     ///
     /// Reads and writes are as cancel safe as the inner stream's. Cancelling one does not restart
     /// the time.
+    ///
+    /// # Examples
     ///
     /// ```
     /// use pairing_timer::{Duration, io::IdleTimeout};
@@ -55,7 +62,7 @@ pin_project! {
     pub struct IdleTimeout<S> {
         #[pin]
         stream: S,
-        watch: Watch,
+        timeouts: Timeouts,
     }
 }
 
@@ -67,6 +74,8 @@ impl IdleTimeout<TcpStream> {
     /// The peer's reading shows each time its system reopens the TCP window, which may take some
     /// hundreds of KiB. On other systems, or if the option is refused, this is `new`.
     ///
+    /// # Examples
+    ///
     /// ```
     /// use pairing_timer::{Duration, io::IdleTimeout};
     /// use tokio::net::{TcpListener, TcpStream};
@@ -77,19 +86,37 @@ impl IdleTimeout<TcpStream> {
     /// }
     /// ```
     pub fn for_socket(socket: TcpStream, timeout: Duration) -> Self {
+        Self::for_socket_with_timer(socket, timeout, Timer::default())
+    }
+
+    /// As [`for_socket`](Self::for_socket), on the given timer.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use pairing_timer::{Duration, Timer, io::IdleTimeout};
+    /// use tokio::net::TcpStream;
+    ///
+    /// fn wrap(socket: TcpStream, timer: &Timer) -> IdleTimeout<TcpStream> {
+    ///     IdleTimeout::for_socket_with_timer(socket, Duration::from_secs(30), timer.clone())
+    /// }
+    /// ```
+    pub fn for_socket_with_timer(socket: TcpStream, timeout: Duration, timer: Timer) -> Self {
         #[cfg(target_os = "linux")]
         let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(16 * 1024);
-        Self::new(socket, timeout)
+        Self::with_timer(socket, timeout, timer)
     }
 }
 
 impl<S> IdleTimeout<S> {
-    /// Wraps `stream`. A `timeout` of more than 100 years means no limit.
+    /// Wraps `stream`. A `timeout` of more than 100 years means no timeout.
     pub fn new(stream: S, timeout: Duration) -> Self {
         Self::with_timer(stream, timeout, Timer::default())
     }
 
     /// As [`new`](Self::new), on the given timer.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # use pairing_timer::{Duration, Timer, io::IdleTimeout};
@@ -98,19 +125,19 @@ impl<S> IdleTimeout<S> {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn with_timer(stream: S, timeout: Duration, timer: Timer) -> Self {
-        let watch = Watch::new(timeout, timer);
-        Self { stream, watch }
+        let timeouts = Timeouts::new(timeout, timer);
+        Self { stream, timeouts }
     }
 
     /// Returns a handle that controls the timeout after the stream has been given away. See
     /// [`IdleHandle`] for an example.
     pub fn handle(&self) -> IdleHandle {
-        self.watch.control.handle()
+        self.timeouts.shared.handle()
     }
 
     /// Returns how long the stream may be idle.
     pub fn timeout(&self) -> Duration {
-        self.watch.control.timeout()
+        self.timeouts.shared.timeout()
     }
 
     /// See [`IdleHandle::set_timeout`].
@@ -145,6 +172,8 @@ impl<S> IdleTimeout<S> {
 
     /// As [`get_mut`](Self::get_mut), for a stream that is pinned.
     ///
+    /// # Examples
+    ///
     /// ```
     /// # use pairing_timer::{Duration, io::IdleTimeout};
     /// # use std::pin::{Pin, pin};
@@ -168,19 +197,21 @@ impl<S: AsyncRead> AsyncRead for IdleTimeout<S> {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let (this, before) = (self.project(), buf.filled().len());
-        this.watch.poll(Operation::Read, cx, |cx| {
+        let operation = Operation::transfer(Side::Read, buf.remaining() == 0);
+        this.timeouts.poll(operation, cx, |cx| {
             let poll = this.stream.poll_read(cx, buf);
             (poll, buf.filled().len() > before)
         })
     }
 }
 
-/// Bytes count when they end a wait, and when they are consumed. Looking at them again does not.
+/// Bytes restart the idle time when they end a wait, and when they are consumed. A `poll_fill_buf`
+/// that returns the same bytes again does not.
 impl<S: AsyncBufRead> AsyncBufRead for IdleTimeout<S> {
     fn poll_fill_buf(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<&[u8]>> {
         let this = self.project();
-        let waited = this.watch.is_reading();
-        this.watch.poll(Operation::Read, cx, |cx| {
+        let waited = this.timeouts.is_read_pending();
+        this.timeouts.poll(Operation::Read, cx, |cx| {
             let poll = this.stream.poll_fill_buf(cx);
             let arrived = waited && matches!(poll, Poll::Ready(Ok([_, ..])));
             (poll, arrived)
@@ -191,11 +222,12 @@ impl<S: AsyncBufRead> AsyncBufRead for IdleTimeout<S> {
         let this = self.project();
         this.stream.consume(amount);
         if amount > 0 {
-            this.watch.restart();
+            this.timeouts.restart_idle_time();
         }
     }
 }
 
+/// Adds to a write's result whether it moved any bytes.
 fn written(poll: Poll<io::Result<usize>>) -> (Poll<io::Result<usize>>, bool) {
     let moved_bytes = matches!(poll, Poll::Ready(Ok(1..)));
     (poll, moved_bytes)
@@ -209,7 +241,8 @@ impl<S: AsyncWrite> AsyncWrite for IdleTimeout<S> {
     ) -> Poll<io::Result<usize>> {
         let this = self.project();
         let write = |cx: &mut Context<'_>| written(this.stream.poll_write(cx, buf));
-        this.watch.poll(Operation::Write, cx, write)
+        let operation = Operation::transfer(Side::Write, buf.is_empty());
+        this.timeouts.poll(operation, cx, write)
     }
 
     fn poll_write_vectored(
@@ -219,7 +252,8 @@ impl<S: AsyncWrite> AsyncWrite for IdleTimeout<S> {
     ) -> Poll<io::Result<usize>> {
         let this = self.project();
         let write = |cx: &mut Context<'_>| written(this.stream.poll_write_vectored(cx, bufs));
-        this.watch.poll(Operation::Write, cx, write)
+        let operation = Operation::transfer(Side::Write, bufs.iter().all(|buf| buf.is_empty()));
+        this.timeouts.poll(operation, cx, write)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -229,13 +263,13 @@ impl<S: AsyncWrite> AsyncWrite for IdleTimeout<S> {
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = self.project();
         let flush = |cx: &mut Context<'_>| (this.stream.poll_flush(cx), false);
-        this.watch.poll(Operation::Flush, cx, flush)
+        this.timeouts.poll(Operation::Flush, cx, flush)
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = self.project();
         let shut_down = |cx: &mut Context<'_>| (this.stream.poll_shutdown(cx), false);
-        this.watch.poll(Operation::Flush, cx, shut_down)
+        this.timeouts.poll(Operation::Shutdown, cx, shut_down)
     }
 }
 
