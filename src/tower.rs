@@ -1,11 +1,16 @@
 //! A drop-in for tower's timeout middleware. Needs the `tower` feature.
 //!
-//! A request that runs out of time fails with tower's own [`Elapsed`], so code that downcasts to it
+//! A request that times out fails with tower's own [`Elapsed`], so code that downcasts to it
 //! keeps working.
 //!
 //! The layer opens a [scope](crate::deadline), so the inner service sees its deadline, both in
-//! `call` and in its future. Like tower's, it fails a request only at its own limit: an earlier
+//! `call` and in its future. Like tower's, it fails a request only at its own timeout: an earlier
 //! deadline from outside is passed on to the service, and left to its own scope to enforce.
+//!
+//! tower's `Buffer` calls its service in another task, so a layer outside the buffer is not seen
+//! in that `call`. Put a layer inside the buffer too, or carry the deadline in the request.
+//!
+//! # Examples
 //!
 //! ```
 //! use pairing_timer::{Duration, tower::TimeoutLayer};
@@ -40,12 +45,14 @@ pub struct TimeoutLayer {
 }
 
 impl TimeoutLayer {
-    /// Gives each request `timeout`. More than 100 years means no limit.
+    /// Gives each request `timeout`. More than 100 years means no timeout.
     pub const fn new(timeout: Duration) -> Self {
         Self::with_timer(timeout, Timer(Driver::AMBIENT))
     }
 
     /// As [`new`](Self::new), on the given timer.
+    ///
+    /// # Examples
     ///
     /// ```
     /// # use pairing_timer::{Duration, Timer, tower::TimeoutLayer};
@@ -66,7 +73,9 @@ impl<S> Layer<S> for TimeoutLayer {
     }
 }
 
-/// A service whose responses have a time limit, counted from `call`.
+/// A service whose responses have a timeout, counted from `call`.
+///
+/// # Examples
 ///
 /// ```
 /// # use pairing_timer::{Duration, tower::Timeout};
@@ -96,7 +105,7 @@ impl<S> Timeout<S> {
         &mut self.inner
     }
 
-    /// Drops the limit and returns the inner service.
+    /// Drops the timeout and returns the inner service.
     pub fn into_inner(self) -> S {
         self.inner
     }
@@ -142,9 +151,10 @@ where
     type Output = Result<T, BoxError>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let sleep = self.response.sleep();
-        let _scope = scope::enter(sleep.raw_deadline(), sleep.driver());
-        Poll::Ready(match ready!(self.project().response.poll(cx)) {
+        let this = self.project();
+        let sleep = this.response.sleep();
+        let scope = scope::enter(sleep.raw_deadline(), sleep.driver());
+        Poll::Ready(match ready!(scope.poll(this.response, cx)) {
             Ok(response) => response.map_err(Into::into),
             Err(_) => Err(Elapsed::new().into()),
         })

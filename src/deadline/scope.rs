@@ -1,33 +1,43 @@
-//! The deadline of whatever this thread is polling.
+//! The deadline of the scope that this thread is polling, kept in a thread-local.
 
 use std::cell::Cell;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use tokio::task;
+use tokio::task::{self, coop};
 
 use crate::clock::{self, Deadline};
 use crate::driver::Driver;
+use crate::error::Elapsed;
+use crate::sleep::budget::{share_foreign_executor, spend_budget_to_fail};
+use crate::timeout::Timeout;
 
-// It has no destructor, so it can be read while the thread ends.
+// A `Frame` has no destructor, so this can still be read while the thread exits.
 thread_local!(static CURRENT: Cell<Option<Frame>> = const { Cell::new(None) });
 
+/// What the code inside a scope can see of it, during one poll.
 #[derive(Clone, Copy)]
-pub(crate) struct Frame {
-    pub(crate) deadline: Deadline,
+pub(super) struct Frame {
+    /// The earliest deadline of this scope and those that enclose it.
+    pub(super) deadline: Deadline,
     /// Whether the deadline is a precise timer's, whose clock does not pause.
-    is_real: bool,
-    /// A `LocalSet` polls its tasks inside the poll of whatever runs it, and they must not inherit.
+    uses_real_clock: bool,
+    /// The task that opened the scope. A `LocalSet` polls its tasks inside the poll of whatever
+    /// runs it, and those tasks must not inherit the deadline.
     task: Option<task::Id>,
+    /// Whether a new scope has been refused in this poll, because the deadline has passed.
+    has_refused: bool,
 }
 
 impl Frame {
     #[inline]
-    pub(crate) fn current() -> Option<Self> {
+    pub(super) fn current() -> Option<Self> {
         CURRENT.get().filter(|frame| frame.task == task::try_id())
     }
 
-    pub(crate) fn remaining(self) -> Duration {
-        let now = match self.is_real {
+    pub(super) fn remaining(self) -> Duration {
+        let now = match self.uses_real_clock {
             true => clock::real_now(),
             false => clock::tokio_now(),
         };
@@ -35,30 +45,93 @@ impl Frame {
     }
 }
 
-/// Keeps a scope open, and puts the enclosing one back when dropped. It lives within one poll.
+/// Returns whether a new scope may start its future here. A refusal is recorded in the enclosing
+/// frame, for [`Entered::poll`] to act on.
+#[inline]
+pub(super) fn try_start() -> bool {
+    let Some(mut frame) = Frame::current().filter(|frame| frame.remaining().is_zero()) else {
+        return true;
+    };
+    frame.has_refused = true;
+    CURRENT.set(Some(frame));
+    false
+}
+
+/// Keeps a scope open, and restores the enclosing one when dropped. It lives within one poll.
 pub(crate) struct Entered {
     /// The earlier of the scope's own deadline and the enclosing one.
-    pub(crate) deadline: Deadline,
+    pub(super) deadline: Deadline,
+    /// Whether `deadline` is the enclosing one.
+    is_inherited: bool,
     outer: Option<Frame>,
 }
 
+/// Opens a scope whose own deadline is `deadline`, on the clock of `driver`.
 #[inline]
 pub(crate) fn enter(deadline: Deadline, driver: &Driver) -> Entered {
     let (outer, task) = (CURRENT.get(), task::try_id());
     let earlier = outer.filter(|it| it.task == task && it.deadline.tick() < deadline.tick());
     let frame = earlier.unwrap_or_else(|| Frame {
         deadline,
-        is_real: driver.own_thread().is_some(),
+        uses_real_clock: driver.own_thread().is_some(),
         task,
+        has_refused: false,
     });
     CURRENT.set(Some(frame));
-    let deadline = frame.deadline;
-    Entered { deadline, outer }
+    Entered {
+        deadline: frame.deadline,
+        is_inherited: earlier.is_some(),
+        outer,
+    }
+}
+
+impl Entered {
+    /// Polls the scope's timeout.
+    ///
+    /// If a scope inside was refused for this timeout's deadline, the timeout fails without waiting
+    /// for its timer. The timer may fire a millisecond later, and until then a retry loop would
+    /// see one refusal after another and take each for a failure of its peer.
+    #[inline]
+    pub(crate) fn poll<F: Future>(
+        &self,
+        mut timeout: Pin<&mut Timeout<F>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<F::Output, Elapsed>> {
+        let had_budget = coop::has_budget_remaining();
+        let poll = timeout.as_mut().poll(cx);
+        let is_overdue =
+            |frame: Frame| frame.has_refused && frame.deadline.tick() == timeout.sleep().tick();
+        if poll.is_ready() || !CURRENT.get().is_some_and(is_overdue) {
+            return poll;
+        }
+        // A loop of scopes that fail in this way never waits, so it has to yield now and then.
+        ready!(share_foreign_executor(cx.waker()));
+        spend_budget_to_fail(had_budget, cx).map(|()| Err(Elapsed(())))
+    }
 }
 
 impl Drop for Entered {
     #[inline]
     fn drop(&mut self) {
-        CURRENT.set(self.outer);
+        // An inherited frame is a copy of the enclosing one, and stays so that a refusal reaches it.
+        if !self.is_inherited {
+            CURRENT.set(self.outer);
+        }
     }
+}
+
+/// Runs `call` with no enclosing scope.
+#[inline]
+pub(super) fn outside<T>(call: impl FnOnce() -> T) -> T {
+    struct Restore(Option<Frame>);
+
+    impl Drop for Restore {
+        #[inline]
+        fn drop(&mut self) {
+            CURRENT.set(self.0);
+        }
+    }
+
+    let _restore = Restore(CURRENT.take());
+    call()
 }

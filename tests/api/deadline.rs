@@ -1,19 +1,21 @@
+use std::cell::Cell;
 use std::future::{pending, poll_fn};
 use std::panic::AssertUnwindSafe;
 use std::task::{Poll, Waker};
 
-use futures::FutureExt;
-use pairing_timer::deadline::{current, remaining, until, within};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use pairing_timer::deadline::{current, detached, remaining, until, within};
 use pairing_timer::{Duration, Instant, sleep, timeout};
 use tokio::task::{LocalSet, spawn_local, yield_now};
 
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
-async fn the_earlier_deadline_holds_and_the_outer_comes_back() {
+async fn the_earlier_deadline_holds_and_the_outer_is_restored() {
     for (outer, inner) in [(600, 30_000), (600, 100), (600, 600)] {
         let (start, earlier) = (Instant::now(), ms(outer.min(inner)));
-        let mut inner_ran_out = false;
+        let mut inner_timed_out = false;
         let handler = within(ms(outer), async {
             let call = within(ms(inner), async {
                 assert_eq!(current(), Some(start + earlier));
@@ -21,12 +23,12 @@ async fn the_earlier_deadline_holds_and_the_outer_comes_back() {
                 assert_eq!(remaining(), Some(earlier - ms(40)));
                 pending::<()>().await;
             });
-            inner_ran_out = call.await.is_err();
+            inner_timed_out = call.await.is_err();
             assert_eq!(start.elapsed(), earlier);
             assert_eq!(current(), Some(start + ms(outer)));
             pending::<()>().await;
         });
-        assert!(handler.await.is_err() && inner_ran_out);
+        assert!(handler.await.is_err() && inner_timed_out);
         assert_eq!(start.elapsed(), ms(outer));
         assert_eq!((current(), remaining()), (None, None));
     }
@@ -42,7 +44,7 @@ async fn a_plain_timeout_neither_opens_a_scope_nor_follows_one() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn branches_of_one_task_keep_their_own() {
+async fn branches_of_one_task_keep_their_own_deadlines() {
     let watch = async |expected| {
         for _ in 0..3 {
             assert_eq!(current(), expected);
@@ -76,7 +78,7 @@ async fn a_panic_or_a_cancellation_leaves_nothing_behind() {
 
 #[tokio::test(start_paused = true)]
 async fn the_enclosing_scope_is_the_one_that_polls() {
-    let (start, seen) = (Instant::now(), std::cell::Cell::new(None));
+    let (start, seen) = (Instant::now(), Cell::new(None));
     let watch = poll_fn(|_| {
         seen.set(current());
         Poll::<()>::Pending
@@ -127,7 +129,7 @@ fn a_scope_follows_its_future_to_other_threads_and_executors() {
 }
 
 #[test]
-fn retrying_inside_cannot_hold_a_scope_off() {
+fn retrying_inside_cannot_delay_a_scopes_timeout() {
     let retry = || {
         within(ms(10), async {
             for _ in 0..100_000 {
@@ -144,12 +146,12 @@ fn retrying_inside_cannot_hold_a_scope_off() {
 }
 
 #[test]
-fn an_inner_scope_runs_out_in_time_for_its_caller_to_answer() {
+fn an_inner_scope_times_out_in_time_for_its_caller_to_answer() {
     let handler = async || {
         let call = async { within(HOUR, pending::<()>()).await.is_err() };
         or_hang(within(ms(5), call)).await
     };
-    // With workers, the two may run out between the inner one's poll and the outer one's.
+    // With workers, the two may expire between the inner one's poll and the outer one's.
     for runtime in [runtime(true), runtime(false)] {
         for _ in 0..10 {
             let task = runtime.spawn(handler());
@@ -160,16 +162,201 @@ fn an_inner_scope_runs_out_in_time_for_its_caller_to_answer() {
 
 #[tokio::test(start_paused = true)]
 async fn any_duration_or_instant_will_do() {
-    let unlimited = within(Duration::MAX, async {
+    let no_deadline = within(Duration::MAX, async {
         assert!(remaining().unwrap() > 100 * YEAR);
         let carried = tokio::spawn(within(remaining().unwrap(), sleep(50 * YEAR)));
         assert_eq!(carried.await.unwrap(), Ok(()));
         within(ms(7), async { remaining() }).await
     });
-    assert_eq!(unlimited.await, Ok(Ok(Some(ms(7)))));
+    assert_eq!(no_deadline.await, Ok(Ok(Some(ms(7)))));
 
     let past = Instant::now() - ms(5);
     let late = until(past, async { (current(), remaining()) });
     assert_eq!(late.await, Ok((Some(past), Some(Duration::ZERO))));
     assert!(within(Duration::ZERO, pending::<()>()).await.is_err());
+}
+
+/// Runs `test` on each kind of runtime, as its main future, and on another executor.
+fn on_every_executor(test: impl AsyncFn()) {
+    for runtime in [runtime(true), runtime(false), workers()] {
+        runtime.block_on(or_hang(test()));
+    }
+    futures::executor::block_on(test());
+}
+
+/// A request that gets no answer. It counts itself in `late` if it is sent after `deadline`.
+async fn request(deadline: Instant, late: &Cell<u32>) {
+    late.set(late.get() + u32::from(Instant::now() >= deadline));
+    pending().await
+}
+
+#[test]
+fn a_retry_loop_sends_nothing_after_the_deadline() {
+    on_every_executor(async || {
+        let (sent, failures) = (Cell::new(0), Cell::new(0));
+        let retry = async {
+            loop {
+                let request = async {
+                    sent.set(sent.get() + 1);
+                    pending::<()>().await;
+                };
+                assert!(within(HOUR, request).await.is_err());
+                failures.set(failures.get() + 1);
+            }
+        };
+        assert!(within(ms(20), retry).await.is_err());
+        // On a slow machine, even the first request may be too late.
+        assert!(sent.get() <= 1, "{sent:?}");
+        assert!(failures.get() <= 1, "{failures:?}");
+    });
+}
+
+#[tokio::test(start_paused = true)]
+async fn nested_retry_loops_send_nothing_after_the_deadline() {
+    let (end, late) = (Instant::now() + ms(20), Cell::new(0));
+    let retry_request = async || loop {
+        let _ = timeout(HOUR, within(ms(7), request(end, &late))).await;
+    };
+    let retry_all = async {
+        loop {
+            let _ = within(HOUR, retry_request()).await;
+        }
+    };
+    assert!(until(end, retry_all).await.is_err());
+    assert_eq!((late.get(), Instant::now()), (0, end));
+}
+
+#[test]
+fn retries_in_a_futures_unordered_send_nothing_and_end() {
+    on_every_executor(async || {
+        let (end, late) = (Instant::now(), Cell::new(0));
+        let retry = async {
+            // With an idle member, the set polls a member that woke itself again before it returns.
+            let mut set = FuturesUnordered::from_iter([pending().left_future()]);
+            for _ in 0..10_000 {
+                set.push(within(HOUR, request(end, &late)).right_future());
+                set.next().await;
+            }
+        };
+        assert!(until(end, retry).await.is_err());
+        assert_eq!(late.get(), 0);
+    });
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_late_scope_never_starts_and_fails_only_if_polled_again() {
+    let (task, started) = (Task::new(), Cell::new(false));
+    let mut late = Box::pin(within(HOUR, async { started.set(true) }));
+    let outer = within(Duration::ZERO, async { task.poll(&mut late) });
+    assert_eq!((outer.await, task.wakes()), (Ok(Poll::Pending), 1));
+    assert!(late.await.is_err());
+
+    let nested = within(Duration::ZERO, within(HOUR, async { started.set(true) }));
+    assert!(nested.await.is_err());
+    assert!(!started.get());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_ready_future_wins_over_its_scopes_own_past_deadline() {
+    let past = Instant::now() - ms(5);
+    assert_eq!(within(HOUR, until(past, async { 7 })).await, Ok(Ok(7)));
+    let zero = within(HOUR, within(Duration::ZERO, async { 7 }));
+    assert_eq!(zero.await, Ok(Ok(7)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn remaining_tells_a_calls_own_timeout_from_the_requests() {
+    let handler = async {
+        let mut request_is_over = [false; 2];
+        for is_over in &mut request_is_over {
+            assert!(within(ms(20), pending::<()>()).await.is_err());
+            *is_over = remaining() == Some(Duration::ZERO);
+        }
+        request_is_over
+    };
+    assert_eq!(within(ms(30), handler).await, Ok([false, true]));
+}
+
+/// Wraps `future` in `detached` if `is_detached`.
+async fn detached_if<F: Future>(is_detached: bool, future: F) -> F::Output {
+    match is_detached {
+        true => detached(future).await,
+        false => future.await,
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hurried_waiter_fails_shared_work_unless_it_is_detached() {
+    for is_detached in [false, true] {
+        let fetch = detached_if(is_detached, within(ms(30_000), sleep(ms(1000))));
+        let fetch = fetch.map(|result| result.is_ok()).shared();
+        let _ = within(ms(10), fetch.clone()).await;
+        assert_eq!(within(ms(30_000), fetch).await, Ok(is_detached));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_scope_around_next_fails_a_sets_members_unless_they_are_detached() {
+    let member = |is_detached| detached_if(is_detached, within(HOUR, sleep(ms(1000))));
+    for is_detached in [false, true] {
+        let mut set = FuturesUnordered::from_iter([member(is_detached)]);
+        let result = loop {
+            if let Ok(result) = within(ms(100), set.next()).await {
+                break result.unwrap();
+            }
+        };
+        assert_eq!(result.is_ok(), is_detached);
+    }
+
+    let mut set = FuturesUnordered::from_iter([member(false)]);
+    assert!(timeout(ms(100), set.next()).await.is_err());
+    assert_eq!(set.next().await, Some(Ok(())));
+}
+
+#[tokio::test(start_paused = true)]
+async fn clean_up_after_the_deadline_starts_only_if_it_is_detached() {
+    for is_detached in [false, true] {
+        let handler = async {
+            assert!(within(HOUR, pending::<()>()).await.is_err());
+            detached_if(is_detached, within(ms(1000), async { remaining() })).await
+        };
+        let expected = is_detached.then_some(Ok(Some(ms(1000))));
+        assert_eq!(within(ms(20), handler).await.ok(), expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn detached_hides_the_deadline_but_does_not_extend_it() {
+    let end = Instant::now() + ms(20);
+    let handler = async {
+        assert_eq!(detached(async { current() }).await, None);
+        let panicking = AssertUnwindSafe(detached(async { panic!("on purpose") }));
+        assert!(panicking.catch_unwind().await.is_err());
+        assert_eq!(current(), Some(end));
+        detached(within(HOUR, pending::<()>())).await
+    };
+    assert!(until(end, handler).await.is_err());
+    assert_eq!(Instant::now(), end);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_destructor_that_runs_on_cancellation_sees_the_enclosing_scope() {
+    struct RecordOnDrop<'a>(&'a Cell<Option<Instant>>);
+    impl Drop for RecordOnDrop<'_> {
+        fn drop(&mut self) {
+            self.0.set(current());
+        }
+    }
+
+    let (end, seen) = (Instant::now() + HOUR, Cell::new(None));
+    let cancelled = async || {
+        let work = async {
+            let _guard = RecordOnDrop(&seen);
+            pending::<()>().await;
+        };
+        assert!(within(ms(5), work).await.is_err());
+        seen.get()
+    };
+    assert_eq!(until(end, cancelled()).await, Ok(Some(end)));
+    assert_eq!(cancelled().await, None);
 }

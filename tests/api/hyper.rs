@@ -34,7 +34,7 @@ async fn ok<T>(_: T) -> hyper::http::Result<Response<String>> {
 }
 
 #[test]
-fn http1_sheds_a_client_that_never_ends_its_header() {
+fn http1_disconnects_a_client_that_never_ends_its_header() {
     on_loopback(async |timer, listener, address| {
         let mut client = TcpStream::connect(address).await.unwrap();
         client.write_all(b"GET / HTTP/1.1\r\n").await.unwrap();

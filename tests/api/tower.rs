@@ -1,3 +1,4 @@
+use std::cell::Cell;
 use std::future::pending;
 
 use axum::error_handling::HandleErrorLayer;
@@ -77,7 +78,7 @@ async fn a_service_sees_its_deadline_in_call_and_in_its_future() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_inner_layer_does_not_fail_for_an_outer_ones_limit() {
+async fn an_inner_layer_does_not_fail_for_an_outer_ones_timeout() {
     let stuck = service_fn(|()| pending::<Result<(), BoxError>>());
     let inner = TimeoutLayer::new(HOUR)
         .layer(stuck)
@@ -93,4 +94,27 @@ async fn a_precise_layers_time_left_is_on_the_real_clock() {
     let layer = TimeoutLayer::with_timer(HOUR, Timer::precise().unwrap());
     let left = layer.layer(service).oneshot(()).await.unwrap();
     assert!((HOUR / 2..=HOUR).contains(&left), "{left:?}");
+}
+
+#[test]
+fn a_late_request_tries_no_more_replicas_and_gets_the_layers_error() {
+    let on_real_clock = timers().into_iter().map(|timer| (false, timer));
+    for (paused, timer) in on_real_clock.chain([(true, Timer::default())]) {
+        let (tried, blamed) = (Cell::new(0), Cell::new(0));
+        let handler = service_fn(|()| async {
+            for _replica in 0..5 {
+                let request = async {
+                    tried.set(tried.get() + 1);
+                    pending::<()>().await;
+                };
+                assert!(deadline::within(HOUR, request).await.is_err());
+                blamed.set(blamed.get() + 1);
+            }
+            Err::<(), BoxError>("every replica is down".into())
+        });
+        let service = TimeoutLayer::with_timer(ms(20), timer).layer(handler);
+        let result = runtime(paused).block_on(or_hang(service.oneshot(())));
+        assert!(result.unwrap_err().is::<Elapsed>());
+        assert!(tried.get() <= 1 && blamed.get() <= 1);
+    }
 }
