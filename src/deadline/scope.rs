@@ -28,6 +28,9 @@ pub(super) struct Frame {
     task: Option<task::Id>,
     /// Whether a new scope has been refused in this poll, because the deadline has passed.
     has_refused: bool,
+    /// Whether new scopes may start although the deadline has passed. A duration of zero means
+    /// "try once", so this holds in the first poll of such a scope, until a scope in it times out.
+    is_first_try: bool,
 }
 
 impl Frame {
@@ -49,7 +52,8 @@ impl Frame {
 /// frame, for [`Entered::poll`] to act on.
 #[inline]
 pub(super) fn try_start() -> bool {
-    let Some(mut frame) = Frame::current().filter(|frame| frame.remaining().is_zero()) else {
+    let is_late = |frame: &Frame| !frame.is_first_try && frame.remaining().is_zero();
+    let Some(mut frame) = Frame::current().filter(is_late) else {
         return true;
     };
     frame.has_refused = true;
@@ -57,12 +61,23 @@ pub(super) fn try_start() -> bool {
     false
 }
 
+/// Sets [`Frame::is_first_try`] on the current frame, if there is one.
+#[cold]
+pub(super) fn set_first_try(is_first_try: bool) {
+    if let Some(frame) = Frame::current() {
+        CURRENT.set(Some(Frame {
+            is_first_try,
+            ..frame
+        }));
+    }
+}
+
 /// Keeps a scope open, and restores the enclosing one when dropped. It lives within one poll.
 pub(crate) struct Entered {
     /// The earlier of the scope's own deadline and the enclosing one.
     pub(super) deadline: Deadline,
     /// Whether `deadline` is the enclosing one.
-    is_inherited: bool,
+    pub(super) is_inherited: bool,
     outer: Option<Frame>,
 }
 
@@ -76,6 +91,7 @@ pub(crate) fn enter(deadline: Deadline, driver: &Driver) -> Entered {
         uses_real_clock: driver.own_thread().is_some(),
         task,
         has_refused: false,
+        is_first_try: false,
     });
     CURRENT.set(Some(frame));
     Entered {

@@ -247,11 +247,11 @@ fn retries_in_a_futures_unordered_send_nothing_and_end() {
 async fn a_late_scope_never_starts_and_fails_only_if_polled_again() {
     let (task, started) = (Task::new(), Cell::new(false));
     let mut late = Box::pin(within(HOUR, async { started.set(true) }));
-    let outer = within(Duration::ZERO, async { task.poll(&mut late) });
+    let outer = until(Instant::now(), async { task.poll(&mut late) });
     assert_eq!((outer.await, task.wakes()), (Ok(Poll::Pending), 1));
     assert!(late.await.is_err());
 
-    let nested = within(Duration::ZERO, within(HOUR, async { started.set(true) }));
+    let nested = until(Instant::now(), within(HOUR, async { started.set(true) }));
     assert!(nested.await.is_err());
     assert!(!started.get());
 }
@@ -359,4 +359,21 @@ async fn a_destructor_that_runs_on_cancellation_sees_the_enclosing_scope() {
     };
     assert_eq!(until(end, cancelled()).await, Ok(Some(end)));
     assert_eq!(cancelled().await, None);
+}
+
+#[test]
+fn a_scope_of_zero_duration_tries_once_and_never_retries() {
+    on_every_executor(async || {
+        let nested = within(Duration::ZERO, within(HOUR, async { 7 }));
+        assert_eq!(nested.await, Ok(Ok(7)));
+
+        let (end, sent) = (Instant::now(), Cell::new(0));
+        let retry = async {
+            loop {
+                assert!(within(HOUR, request(end, &sent)).await.is_err());
+            }
+        };
+        assert!(within(Duration::ZERO, retry).await.is_err());
+        assert_eq!(sent.get(), 1);
+    });
 }
