@@ -23,7 +23,8 @@ async fn main() {
     loop {
         tokio::select! {
             Some(page) = requests.recv() => {
-                // An entry that is due is found until it is taken, and this branch may win first.
+                // An entry that is due stays in the map until it is taken, and `select!` may
+                // choose this branch before the one that takes it.
                 cache.drain_expired().for_each(|entry| evict(start, entry));
                 match cache.entry(page) {
                     Entry::Occupied(mut entry) => {

@@ -24,8 +24,8 @@ const LONGEST: Duration = Duration::from_secs(30);
 async fn inherit(request: Request, handler: Next) -> Response {
     let header = request.headers().get(TIME_LEFT);
     let millis = header.and_then(|value| value.to_str().ok()?.parse().ok());
-    let limit = millis.map_or(LONGEST, Duration::from_millis).min(LONGEST);
-    let response = deadline::within(limit, handler.run(request)).await;
+    let time_left = millis.map_or(LONGEST, Duration::from_millis).min(LONGEST);
+    let response = deadline::within(time_left, handler.run(request)).await;
     response.unwrap_or_else(|_| StatusCode::GATEWAY_TIMEOUT.into_response())
 }
 

@@ -1,4 +1,4 @@
-//! An HTTP server with header, idle and request timeouts, and the clients that each one sheds.
+//! An HTTP server with idle, header, request and connection timeouts, and clients that try them.
 
 use std::io;
 use std::net::SocketAddr;
@@ -15,6 +15,8 @@ use tokio::net::{TcpListener, TcpStream};
 const IDLE: Duration = Duration::from_millis(200);
 const HEADER: Duration = Duration::from_millis(500);
 const REQUEST: Duration = Duration::from_millis(800);
+/// A client that reads a response slowly is never idle, so only this timeout stops it.
+const CONNECTION: Duration = Duration::from_secs(60);
 
 async fn serve(socket: TcpStream) -> hyper::Result<()> {
     let socket = IdleTimeout::for_socket(socket, IDLE);
@@ -50,7 +52,7 @@ async fn main() -> io::Result<()> {
     let address = listener.local_addr()?;
     tokio::spawn(async move {
         while let Ok((socket, _)) = listener.accept().await {
-            tokio::spawn(serve(socket));
+            tokio::spawn(timeout(CONNECTION, serve(socket)));
         }
     });
 
@@ -82,7 +84,7 @@ async fn client(
         }
         std::future::pending::<io::Result<()>>().await
     };
-    // An error here is the server shedding us.
+    // An error here means that the server has closed the connection.
     tokio::select! {
         _ = send => {}
         _ = reader.read_to_string(&mut response) => {}

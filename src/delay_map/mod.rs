@@ -8,7 +8,7 @@ use std::borrow::Borrow;
 use std::fmt;
 use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash, RandomState};
-use std::panic::RefUnwindSafe;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -481,7 +481,9 @@ impl<K, V, S> Stream for DelayMap<K, V, S> {
 // Entries are never pinned.
 impl<K, V, S> Unpin for DelayMap<K, V, S> {}
 
-// The map's timer has interior mutability, but no method that takes `&self` changes it.
+// As for `HashMap`. The map's timer has interior mutability, but user code never runs while the map
+// or its timer is half changed.
+impl<K: UnwindSafe, V: UnwindSafe, S: UnwindSafe> UnwindSafe for DelayMap<K, V, S> {}
 impl<K: RefUnwindSafe, V: RefUnwindSafe, S: RefUnwindSafe> RefUnwindSafe for DelayMap<K, V, S> {}
 
 // Only for the standard hasher: with any `S`, `DelayMap::default()` would need a type annotation.

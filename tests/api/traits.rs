@@ -16,7 +16,7 @@ use pairing_timer::delay_map::{Entry, IntoIter, Iter, IterMut, OccupiedEntry, Va
 use pairing_timer::delay_queue::{self, Expired, Key};
 use pairing_timer::error::Elapsed;
 use pairing_timer::{
-    DelayMap, DelayQueue, Duration, Interval, Sleep, Timeout, Timer, TimerBuilder, heap,
+    DelayMap, DelayQueue, Duration, Interval, Sleep, Timeout, Timer, TimerBuilder, WallSleep, heap,
 };
 
 const _: () = {
@@ -97,6 +97,7 @@ fn timers_have_the_traits_of_tokios() {
         Timeout<Ready<()>>, tokio::time::Timeout<Ready<()>>;
         Scope<Ready<()>>, tokio::time::Timeout<Ready<()>>;
         Detached<Ready<()>>, tokio::time::Timeout<Ready<()>>;
+        WallSleep, tokio::time::Sleep;
         Interval, tokio::time::Interval;
         Elapsed, tokio::time::error::Elapsed;
         Timer, hyper_util::rt::TokioTimer;
