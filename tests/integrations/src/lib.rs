@@ -1,4 +1,4 @@
-//! Tests with dependencies that are slow to build, kept apart so that the examples do not build them.
+//! Tests whose dependencies are slow to build, kept apart so that the others can run without them.
 
 /// Runs the code in the manual's page on pacing as doc tests.
 #[cfg(all(doctest, feature = "quinn", feature = "recipes"))]
