@@ -4,7 +4,7 @@ use std::future::ready;
 
 use tokio::{
     sync::mpsc,
-    time::{self, Duration, Instant, MissedTickBehavior, sleep, timeout as limit},
+    time::{self, Duration, Instant, MissedTickBehavior, sleep, timeout as renamed},
 };
 use tokio::{
     time::Interval, // left
@@ -15,13 +15,13 @@ use tokio_util::future::FutureExt;
 
 const TICK: Duration = Duration::from_millis(1);
 
-pub type Nap = time::Sleep; // left
-pub type Limited = time::Timeout<()>; // left
+pub type Pause = time::Sleep; // left
+pub type Call = time::Timeout<()>; // left
 
 pub async fn in_tokio(sender: mpsc::Sender<()>, error: &(dyn std::error::Error + 'static)) {
     sleep(TICK).await; // left
     time::sleep_until(Instant::now()).await; // left
-    _ = limit(TICK, ready(())).await; // left
+    _ = renamed(TICK, ready(())).await; // left
     _ = tokio::time::timeout_at(Instant::now(), ready(())).await; // left
     _ = time::interval(TICK); // left
     _ = time::interval_at(Instant::now(), TICK); // left
@@ -34,7 +34,7 @@ pub async fn in_tokio(sender: mpsc::Sender<()>, error: &(dyn std::error::Error +
     }
 }
 
-pub async fn in_its_companions(ticks: impl Fn() -> Interval) { // left
+pub async fn in_related_crates(ticks: impl Fn() -> Interval) { // left
     _ = ready(()).timeout(TICK).await; // left
     _ = ready(()).timeout_at(Instant::now()).await; // left
     _ = tokio_util::time::DelayQueue::<()>::new(); // left
