@@ -127,7 +127,7 @@ where
     fn call(&mut self, request: Request) -> Self::Future {
         let (timeout, driver) = (self.layer.timeout, self.layer.timer.0.clone());
         let start = Tick::of(driver.now());
-        let _scope = scope::enter(start.limit_after(timeout).into(), &driver);
+        let _scope = scope::enter(start.timeout_after(timeout).into(), &driver);
         let response = crate::Timeout::from_start(start, driver, timeout, self.inner.call(request));
         ResponseFuture { response }
     }

@@ -142,8 +142,7 @@ fn time_left(deadline: SystemTime, now: SystemTime) -> Duration {
 
 /// Whether the clock of `sleep` stands still now. A clock that has been resumed does not.
 fn is_clock_paused(sleep: &Sleep) -> bool {
-    let deadline = Tick::of(sleep.deadline());
-    sleep.driver().real_time_of(deadline).is_none()
+    sleep.driver().read_clock().is_paused()
 }
 
 #[cfg(test)]

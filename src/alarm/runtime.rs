@@ -1,10 +1,10 @@
-//! An alarm made of one `tokio::time::Sleep`.
+//! The default alarm: one `tokio::time::Sleep`, whose waker runs the handler.
 //!
-//! tokio's driver rings it where it would have woken a task. Only a poll gives the sleep its waker,
-//! and a poll panics once the runtime has shut down. A reset keeps the waker and never panics. So
-//! the sleep is polled once for each ring, and is otherwise only reset.
+//! Only a poll gives the sleep a waker, and a poll panics once the runtime has shut down. A reset
+//! keeps the waker and never panics. So the sleep is polled once after each time it fires, and is
+//! otherwise only reset.
 //!
-//! What this relies on in tokio is pinned down by `tests/tokio_assumptions.rs`.
+//! `tests/tokio_assumptions.rs` checks the behaviour of tokio that this relies on.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::{Pin, pin};
@@ -16,268 +16,281 @@ use tokio::runtime::{self, EnterGuard, Handle, RuntimeFlavor};
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep};
 
-use super::bell::{self, Bell};
-use super::{Alarm, Caller, Refusal};
-use crate::clock::{self, Reading, Tick};
+use super::scheduler::Deferred;
+use super::waker::{self, AlarmWaker};
+use super::wheel::{RESOLUTION, WheelPosition};
+use super::{Alarm, ArmError, Caller};
+use crate::clock::{self, ClockState, Reading, Tick};
 
-/// The wheel's resolution.
-const TICK: Duration = Duration::from_millis(1);
-/// Further ahead than tokio's wheel can get during one call.
+/// Further ahead than tokio's wheel can advance during one call.
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// The longest wait that tokio is asked for. Before tokio 1.54, a sleep of over about two years
+/// could stall the other sleeps in its wheel (tokio-rs/tokio#8334).
+const LONGEST_WAIT: Duration = Duration::from_secs(360 * DAY.as_secs());
 
 /// The kinds of timer that a runtime may have.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Wheel {
-    /// A current-thread runtime's. A paused clock would jump to a sleep left waiting, so a clear
-    /// alarm has none. Nor does it hold the runtime, since it would not hear of the shutdown.
-    Pausable,
-    /// A multi-thread runtime's. Once set, the alarm keeps its sleep and waker until the shutdown.
-    Shared,
-    /// That of `enable_alt_timer`. A reset forgets the waker, and panics during a shutdown, which a
-    /// ring cannot tell from a deadline. So only errands touch the sleep.
-    PerWorker,
+enum Flavor {
+    /// Its clock can be paused, and would then jump to any sleep that is left waiting. So a disarmed
+    /// alarm has no sleep. It then holds no handle either, as it would not hear of the shutdown.
+    CurrentThread,
+    /// Once armed, the alarm keeps a sleep waiting until the shutdown, which wakes it.
+    MultiThread,
+    /// That of `enable_alt_timer`, with a wheel for each worker. A reset forgets the waker, and
+    /// panics during a shutdown, which the handler cannot tell from a deadline. So the sleep is
+    /// touched only from a task.
+    Alternative,
 }
 
-impl Wheel {
+impl Flavor {
     fn of(runtime: &Handle) -> Self {
         match runtime.runtime_flavor() {
-            RuntimeFlavor::CurrentThread => Self::Pausable,
-            _ if !cfg!(tokio_unstable) || keeps_wakers(runtime) => Self::Shared,
-            _ => Self::PerWorker,
+            RuntimeFlavor::CurrentThread => Self::CurrentThread,
+            _ if !cfg!(tokio_unstable) || reset_keeps_waker(runtime) => Self::MultiThread,
+            _ => Self::Alternative,
         }
     }
 }
 
-/// Tries whether a reset keeps the waker. A closed runtime is not asked, as it could panic.
-fn keeps_wakers(runtime: &Handle) -> bool {
-    let bell = Bell::new(Waker::noop().clone());
+/// Tries whether a reset keeps the waker. Returns false for a runtime that has shut down, where the
+/// attempt could panic.
+fn reset_keeps_waker(runtime: &Handle) -> bool {
+    let waker = AlarmWaker::new(Waker::noop().clone());
     let attempt = || {
         let mut sleep = pin!(tokio::time::sleep(DAY));
-        is_pending(sleep.as_mut(), &bell.lend())
-            && bell::swallows_a_ring(|| sleep.reset(Tick::MIN.instant()))
+        is_pending(sleep.as_mut(), &waker) && waker::muted(|| sleep.reset(Tick::MIN.instant()))
     };
-    bell.send_errand(runtime).is_ok() && catch_unwind(AssertUnwindSafe(attempt)).unwrap_or(false)
+    waker.spawn_handler(runtime).is_ok() && catch_unwind(AssertUnwindSafe(attempt)).unwrap_or(false)
 }
 
-fn is_pending(sleep: Pin<&mut Sleep>, waker: &Waker) -> bool {
-    let mut cx = Context::from_waker(waker);
-    pin!(unconstrained(sleep)).poll(&mut cx).is_pending()
+fn is_pending(sleep: Pin<&mut Sleep>, waker: &AlarmWaker) -> bool {
+    let polled = pin!(unconstrained(sleep)).poll(&mut Context::from_waker(&waker.waker()));
+    polled.is_pending()
 }
 
-/// Enters `runtime`, unless it is the current one, or this thread is ending and tokio would panic.
-pub(super) fn enter(runtime: &Handle) -> Option<EnterGuard<'_>> {
-    match Handle::try_current() {
-        Ok(current) if current.id() == runtime.id() => None,
-        Err(error) if error.is_thread_local_destroyed() => None,
-        _ => Some(runtime.enter()),
-    }
+/// Enters `runtime`, unless this thread is ending and tokio would panic.
+fn enter(runtime: &Handle) -> Option<EnterGuard<'_>> {
+    let is_ending = Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed());
+    (!is_ending).then(|| runtime.enter())
+}
+
+/// Resets `sleep`, and returns whether it is elapsed at once: because tokio's wheel has reached
+/// `at`, or because the runtime has shut down.
+fn reset(mut sleep: Pin<&mut Sleep>, at: Instant) -> bool {
+    waker::muted(|| {
+        if at > sleep.deadline() && !sleep.is_elapsed() {
+            // tokio moves a sleep to another slot only when it is reset to earlier. A paused clock
+            // would jump to the old slot, so overshoot first.
+            sleep.as_mut().reset(clock::after(at, DAY));
+        }
+        sleep.as_mut().reset(at);
+    });
+    sleep.is_elapsed()
 }
 
 pub(crate) struct RuntimeAlarm {
     id: runtime::Id,
-    wheel: Wheel,
-    bell: Arc<Bell>,
-    /// While this is held, either tokio holds the bell or a ring is on its way.
+    flavor: Flavor,
+    waker: AlarmWaker,
+    deferred_handler: Arc<Deferred<Waker>>,
+    /// While this is `Some`, either tokio has the waker or the handler is about to run.
     runtime: Option<Handle>,
     sleep: Pin<Box<Option<Sleep>>>,
-    /// See [`Self::place_decoy`].
-    decoy: Pin<Box<Option<Sleep>>>,
-    last: Reading,
-    /// A reading that was found to fall on one of the wheel's milliseconds.
-    aligned: Option<Tick>,
-    /// A reading that the wheel was found to be short of.
-    unreached: Tick,
+    /// See [`Self::set_next_wake_hint`].
+    next_wake_hint: Pin<Box<Option<Sleep>>>,
+    last_reading: Reading,
+    wheel: WheelPosition,
 }
 
 impl RuntimeAlarm {
-    /// An alarm of the current runtime. Panics, as tokio does, if that has no timers.
-    pub(crate) fn new(ring: Waker) -> Self {
+    /// Returns an alarm of the current runtime. Panics, as tokio does, if that has no timers.
+    pub(crate) fn new(handler: Waker) -> Self {
         drop(tokio::time::sleep_until(clock::real_now()));
         let runtime = Handle::current();
+        let flavor = Flavor::of(&runtime);
         Self {
             id: runtime.id(),
-            wheel: Wheel::of(&runtime),
-            bell: Bell::new(ring),
+            flavor,
+            waker: AlarmWaker::new(handler.clone()),
+            deferred_handler: Arc::new(Deferred(handler)),
             runtime: None,
             sleep: Box::pin(None),
-            decoy: Box::pin(None),
-            last: Reading::of_tokio(),
-            aligned: None,
-            unreached: Tick::MIN,
+            next_wake_hint: Box::pin(None),
+            last_reading: match flavor {
+                Flavor::CurrentThread => Reading::of_tokio(),
+                Flavor::MultiThread | Flavor::Alternative => Reading::of_system(),
+            },
+            wheel: WheelPosition::default(),
         }
     }
 
-    fn current(&self) -> Option<Handle> {
+    #[cfg(all(feature = "reactor", target_os = "linux"))]
+    pub(super) fn can_be_paused(&self) -> bool {
+        self.flavor == Flavor::CurrentThread
+    }
+
+    /// What the clock was doing at its last reading.
+    pub(super) fn clock_state(&self) -> ClockState {
+        self.last_reading.state
+    }
+
+    /// Returns the alarm's runtime, if this thread has entered it.
+    fn runtime_if_current(&self) -> Option<Handle> {
         Handle::try_current().ok().filter(|it| it.id() == self.id)
     }
 
-    /// Resets the sleep, and returns whether it is elapsed at once: because tokio's wheel has got
-    /// that far, or because the runtime has shut down.
-    fn reset(&mut self, at: Instant) -> bool {
-        let Some(mut sleep) = self.sleep.as_mut().as_pin_mut() else {
-            return true;
-        };
-        bell::swallows_a_ring(|| {
-            if at > sleep.deadline() && !sleep.is_elapsed() {
-                // tokio files a sleep anew only when it moves to earlier, and a paused clock would
-                // jump to where it was.
-                sleep.as_mut().reset(clock::after(at, DAY));
-            }
-            sleep.as_mut().reset(at);
-        });
-        sleep.is_elapsed()
+    /// As [`reset`]. With no sleep, it returns true.
+    fn reset_sleep(&mut self, at: Instant) -> bool {
+        (self.sleep.as_mut().as_pin_mut()).is_none_or(|sleep| reset(sleep, at))
     }
 
-    /// Moves a sleep that has the waker, and returns whether it has it still.
-    fn shift(&mut self, at: Instant) -> bool {
-        if self.wheel == Wheel::PerWorker {
-            return (*self.sleep).as_ref().is_some_and(|it| it.deadline() <= at);
+    /// Moves a sleep that has the waker. Returns whether it will now wake that by `at`.
+    fn move_sleep(&mut self, at: Instant) -> bool {
+        if self.flavor == Flavor::Alternative {
+            let sleep = (*self.sleep).as_ref();
+            return sleep.is_some_and(|it| it.deadline() <= at && !it.is_elapsed());
         }
-        !self.reset(at) && self.bell.is_held()
+        !self.reset_sleep(at) && self.waker.is_registered()
     }
 
-    /// Sets the sleep and gives it the waker. Returns false if the wheel went by both times.
-    fn listen(&mut self, at: Instant) -> Result<bool, Refusal> {
+    /// Resets the sleep and polls it. Returns whether it now waits, with the waker.
+    fn reset_and_poll(&mut self, at: Instant) -> bool {
+        if self.reset_sleep(at) {
+            return false;
+        }
+        let mut pending = false;
+        // If the sleep fires during its poll, tokio may wake the waker on this thread.
+        let was_woken = waker::muted(|| {
+            let sleep = self.sleep.as_mut().as_pin_mut();
+            pending = sleep.is_some_and(|sleep| is_pending(sleep, &self.waker));
+        });
+        pending && !was_woken && self.waker.is_registered()
+    }
+
+    /// Makes the sleep wait with the waker, until `at` or, if the wheel has passed that, until the
+    /// wheel's next millisecond. Returns false if the wheel was ahead both times.
+    fn register(&mut self, at: Instant) -> Result<bool, ArmError> {
         if self.sleep.is_none() {
             self.sleep.set(Some(tokio::time::sleep_until(at)));
         }
-        if self.wait_until(at) {
+        if self.reset_and_poll(at) {
             return Ok(true);
         }
-        // Either the wheel has just gone by, and its next tick will do, or it is gone.
-        let soon = at.max(self.read(Caller::Ring).now.next().instant());
-        match self.reset(clock::after(soon, DAY)) {
-            true => Err(Refusal::Closed),
-            false => Ok(self.wait_until(soon)),
+        let soon = at.max(self.read_clock(Caller::Handler).now.next().instant());
+        match self.reset_sleep(clock::after(soon, DAY)) {
+            true => Err(ArmError::Closed),
+            false => Ok(self.reset_and_poll(soon)),
         }
     }
 
-    fn wait_until(&mut self, at: Instant) -> bool {
-        let waits = !self.reset(at)
-            && (self.sleep.as_mut().as_pin_mut()).is_some_and(|sleep| {
-                let mut pending = false;
-                // A sleep that fires during its poll may leave the waking to the poller.
-                !bell::swallows_a_ring(|| pending = is_pending(sleep, &self.bell.lend())) && pending
-            });
-        if !waits {
-            self.bell.take_back();
-        }
-        waits
-    }
-
-    fn arm(&mut self, at: Instant, caller: Caller) -> Result<(), Refusal> {
+    fn arm_sleep(&mut self, at: Instant, caller: Caller) -> Result<(), ArmError> {
         if self.runtime.is_none() {
             if caller == Caller::Anywhere {
-                return Err(Refusal::NeedsPoll);
+                return Err(ArmError::NeedsPoll);
             }
-            self.runtime = Some(self.current().ok_or(Refusal::Closed)?);
+            self.runtime = Some(self.runtime_if_current().ok_or(ArmError::Closed)?);
         }
-        let done = match self.bell.is_held() {
-            true => self.shift(at),
-            // The ring that is on its way will set the alarm.
+        let is_done = match self.waker.is_registered() {
+            true => self.move_sleep(at),
+            // The handler is about to run, and will arm the alarm.
             false => caller == Caller::Anywhere,
         };
-        let may_poll = match self.wheel {
-            Wheel::PerWorker => caller == Caller::Ring && bell::on_errand(),
+        let may_poll = match self.flavor {
+            Flavor::Alternative => caller == Caller::Handler && waker::is_handler_in_task(),
             _ => caller != Caller::Anywhere,
         };
         // tokio panics if another thread begins the shutdown between the reset and the poll. It
         // offers no way to rule that out, and `docs/limits.md` says when it can happen.
-        let mut listen = || catch_unwind(AssertUnwindSafe(|| self.listen(at)));
-        if done || (may_poll && listen().unwrap_or(Err(Refusal::Closed))?) {
+        let mut register = || catch_unwind(AssertUnwindSafe(|| self.register(at)));
+        if is_done || (may_poll && register().unwrap_or(Err(ArmError::Closed))?) {
             return Ok(());
         }
-        (self.bell).send_errand(self.runtime.as_ref().ok_or(Refusal::Closed)?)
+        (self.waker).spawn_handler(self.runtime.as_ref().ok_or(ArmError::Closed)?)
     }
 
-    /// Puts a sleep with no waker on the wheel's next tick after `at`, until the next setting.
+    /// Leaves a second sleep, with no waker, in the wheel one millisecond after `at`.
     ///
-    /// tokio interrupts its own driver, for two system calls, whenever a timer is set earlier than
-    /// the next that it knew of at its last turn, even if it is not parked. Every setting that
-    /// follows a ring would be, but for this. Nothing but speed depends on it.
-    fn place_decoy(&mut self, at: Instant) {
-        if self.wheel != Wheel::PerWorker && !self.last.paused && self.current().is_some() {
-            let behind = clock::after(at, TICK);
-            self.decoy.set(Some(tokio::time::sleep_until(behind)));
-            if let Some(decoy) = self.decoy.as_mut().as_pin_mut() {
-                decoy.reset(behind);
+    /// tokio wakes its own driver, which takes two system calls, whenever a timer is registered
+    /// earlier than the next one that the driver last saw. Without the second sleep, that would
+    /// happen each time the handler arms the alarm. Only speed depends on this.
+    fn set_next_wake_hint(&mut self, at: Instant) {
+        let is_useful =
+            self.flavor != Flavor::Alternative && self.clock_state() != ClockState::Paused;
+        if is_useful && self.runtime_if_current().is_some() {
+            let at = clock::after(at, RESOLUTION);
+            self.next_wake_hint.set(Some(tokio::time::sleep_until(at)));
+            if let Some(hint) = self.next_wake_hint.as_mut().as_pin_mut() {
+                hint.reset(at);
             }
         }
     }
 
-    fn release(&mut self) {
+    fn release_runtime(&mut self) {
         self.sleep.set(None);
-        self.bell.take_back();
         self.runtime = None;
     }
 }
 
-#[cfg(all(feature = "reactor", target_os = "linux"))]
-impl RuntimeAlarm {
-    pub(super) fn can_be_paused(&self) -> bool {
-        self.wheel == Wheel::Pausable
-    }
-
-    pub(super) fn was_paused(&self) -> bool {
-        self.last.paused
-    }
-
-    pub(super) fn is_current(&self) -> bool {
-        self.current().is_some()
-    }
-}
-
 impl Alarm for RuntimeAlarm {
-    fn read(&mut self, caller: Caller) -> Reading {
-        if self.wheel != Wheel::Pausable {
-            return Reading::of_system();
+    fn read_clock(&mut self, caller: Caller) -> Reading {
+        if self.flavor != Flavor::CurrentThread {
+            self.last_reading = Reading::of_system();
+            return self.last_reading;
         }
-        let inside = caller == Caller::Poll || self.current().is_some();
-        let own = (self.runtime.as_ref()).filter(|_| !inside && caller == Caller::Ring);
-        let entered = own.and_then(enter);
-        if inside || entered.is_some() {
-            self.last = self.last.renewed();
+        let is_inside = caller == Caller::Poll || self.runtime_if_current().is_some();
+        let to_enter = (self.runtime.as_ref()).filter(|_| !is_inside && caller == Caller::Handler);
+        let entered = to_enter.and_then(enter);
+        if is_inside || entered.is_some() {
+            self.last_reading = self.last_reading.refreshed();
         }
-        self.last
+        self.last_reading
     }
 
-    /// Under a paused clock, tests rely on timers firing exactly when tokio's would: once its wheel
-    /// has reached the deadline, rounded up to a millisecond of the runtime's own. The wheel is
-    /// asked about the present first, which settles all deadlines at once if it falls on one.
-    fn horizon(&mut self, Reading { now, paused }: Reading, next: Tick) -> Tick {
-        if !paused || next > now || self.aligned.is_some_and(|other| now.is_in_step_with(other)) {
-            return now;
-        }
-        if self.sleep.is_none() {
-            return Tick::MIN;
-        }
-        if self.unreached != now && self.reset(now.instant()) {
-            self.aligned = Some(now);
-            return now;
-        }
-        self.unreached = now;
-        let surely = now.minus(TICK);
-        if next > surely && self.reset(next.instant()) {
-            return next;
-        }
-        surely
-    }
-
-    fn set(&mut self, at: Tick, caller: Caller) -> Result<(), Refusal> {
-        self.decoy.set(None);
+    fn arm(&mut self, at: Tick, caller: Caller) -> Result<(), ArmError> {
+        self.next_wake_hint.set(None);
         let result = if at != Tick::NEVER {
-            let at = at.instant();
-            self.arm(at, caller).inspect(|()| self.place_decoy(at))
-        } else if self.wheel == Wheel::Shared && self.runtime.is_some() {
-            self.arm(clock::after(clock::real_now(), DAY), caller)
+            let at = at.min(self.last_reading.now.after(LONGEST_WAIT)).instant();
+            (self.arm_sleep(at, caller)).inspect(|()| self.set_next_wake_hint(at))
+        } else if self.flavor == Flavor::MultiThread && self.runtime.is_some() {
+            self.arm_sleep(clock::after(clock::real_now(), DAY), caller)
         } else {
-            self.release();
+            self.release_runtime();
             Ok(())
         };
-        if result == Err(Refusal::Closed) {
-            self.release();
-            self.bell.ring_last(caller);
+        if result == Err(ArmError::Closed) {
+            self.release_runtime();
+            // This call may have muted the wake-up that announced the shutdown.
+            if caller != Caller::Handler {
+                self.waker.run_handler_on_thread();
+            }
         }
         result
+    }
+
+    fn due_by(&mut self, now: Tick) -> Tick {
+        match (self.flavor, self.sleep.as_mut().as_pin_mut()) {
+            (Flavor::Alternative, _) => now,
+            // Outside tokio's driver, another worker may be in the middle of advancing the wheel.
+            (Flavor::MultiThread, _) if !waker::is_handler_in_driver() => {
+                self.wheel.last_found().min(now)
+            }
+            (_, None) => self.wheel.last_found().min(now),
+            (_, Some(mut sleep)) => self
+                .wheel
+                .find(now, |at| reset(sleep.as_mut(), at.instant())),
+        }
+    }
+
+    /// tokio's driver wakes its timers in batches, and sockets one by one. A timeout that we woke
+    /// from among them could fail on another thread while its future's own wake-up was still to come.
+    fn defer_handler(&mut self) -> bool {
+        self.flavor == Flavor::MultiThread
+            && waker::is_handler_in_driver()
+            && self.deferred_handler.schedule()
+    }
+
+    fn has_shared_wheel(&self) -> bool {
+        self.flavor != Flavor::Alternative
     }
 }

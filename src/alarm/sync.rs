@@ -13,7 +13,7 @@ mod real {
     pub use parking_lot::{Condvar, Mutex, MutexGuard};
 
     /// Unlocks, and lets a waiting thread in before this one can lock again.
-    pub fn make_way<T>(guard: MutexGuard<'_, T>) {
+    pub fn unlock_fair<T>(guard: MutexGuard<'_, T>) {
         MutexGuard::unlock_fair(guard);
     }
 
@@ -56,7 +56,7 @@ mod modelled {
     pub use loom::sync::atomic::AtomicU64;
     pub use loom::sync::{Condvar, MutexGuard};
 
-    pub use drop as make_way;
+    pub use drop as unlock_fair;
 
     pub struct Mutex<T>(loom::sync::Mutex<T>);
 

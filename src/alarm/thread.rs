@@ -1,4 +1,4 @@
-//! A thread that rings alarms on the real clock.
+//! A thread that fires alarms on the real clock.
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -6,30 +6,31 @@ use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 use std::time::Duration;
 
-use super::{Alarm, Caller, Refusal};
+use super::{Alarm, ArmError, Caller};
 use crate::alarm::sync::{self, Condvar, Mutex};
 use crate::alarm::trace::event;
 use crate::clock::{Reading, Tick};
 use crate::heap::{Arena, Handle, Heap};
 
+/// See [`ThreadState::wake_time`].
 const LONG_WAIT: Duration = Duration::from_millis(2);
-const LAST_STRETCH: Duration = Duration::from_micros(200);
+const FINAL_WAIT: Duration = Duration::from_micros(200);
 
 /// The thread ends when this is dropped.
-pub(crate) struct Thread {
+pub(crate) struct TimerThread {
     id: u64,
-    tower: Arc<Tower>,
+    state: Arc<ThreadState>,
 }
 
-impl Thread {
+impl TimerThread {
     pub(crate) fn spawn(name: &str, slack: Duration) -> io::Result<Self> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         if name.contains('\0') {
             let cause = "a thread's name cannot contain a NUL byte";
             return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
         }
-        let (id, tower) = (NEXT_ID.fetch_add(1, Relaxed), Tower::new(slack));
-        let theirs = Arc::clone(&tower);
+        let (id, state) = (NEXT_ID.fetch_add(1, Relaxed), ThreadState::new(slack));
+        let theirs = Arc::clone(&state);
         std::thread::Builder::new()
             .name(name.into())
             .spawn(move || {
@@ -40,12 +41,12 @@ impl Thread {
                 theirs.run();
                 event!(DEBUG, "driver shut down", thread = id);
             })?;
-        Ok(Self { id, tower })
+        Ok(Self { id, state })
     }
 
     /// The thread that serves where no runtime does, started on first use.
     pub(crate) fn shared() -> &'static Self {
-        static SHARED: OnceLock<Thread> = OnceLock::new();
+        static SHARED: OnceLock<TimerThread> = OnceLock::new();
         SHARED.get_or_init(|| {
             Self::spawn("pairing-timer", Duration::ZERO).expect("cannot start the timer thread")
         })
@@ -58,44 +59,45 @@ impl Thread {
     }
 
     pub(crate) fn slack(&self) -> Duration {
-        self.tower.slack
+        self.state.slack
     }
 
-    pub(crate) fn alarm(&self, ring: Waker) -> Box<dyn Alarm> {
-        self.tower.alarm(ring)
+    pub(crate) fn alarm(&self, handler: Waker) -> Box<dyn Alarm> {
+        self.state.alarm(handler)
     }
 
-    /// Rings once, on this thread. The waker must not panic.
-    pub(crate) fn ring_once(&self, at: Tick, ring: Waker) {
-        self.tower.book(None, Some((at, ring)));
+    /// Has the timer thread wake `waker` once, at `at`. The waker must not panic.
+    pub(crate) fn wake_at(&self, at: Tick, waker: Waker) {
+        self.state.replace(None, Some((at, waker)));
     }
 }
 
-impl Drop for Thread {
+impl Drop for TimerThread {
     fn drop(&mut self) {
-        self.tower.stop();
+        self.state.stop();
     }
 }
 
-/// The alarms that wait to be rung, in a heap by time.
-pub(crate) struct Tower {
-    bookings: Mutex<Bookings>,
+/// What a timer thread shares with its alarms.
+pub(crate) struct ThreadState {
+    wake_ups: Mutex<WakeUps>,
     signal: Condvar,
     slack: Duration,
 }
 
-struct Bookings {
+/// The wakers that the thread is to wake, in a heap by time.
+struct WakeUps {
     arena: Arena<Tick, Waker>,
     heap: Heap,
-    /// The booking that the thread sleeps for; `MIN` while it is awake.
+    /// The time of the wake-up that the thread is sleeping for, or `MIN` while it is awake.
     asleep_for: Tick,
     stopped: bool,
 }
 
-impl Tower {
+impl ThreadState {
     pub(crate) fn new(slack: Duration) -> Arc<Self> {
         Arc::new(Self {
-            bookings: Mutex::new(Bookings {
+            wake_ups: Mutex::new(WakeUps {
                 arena: Arena::new(),
                 heap: Heap::new(),
                 asleep_for: Tick::MIN,
@@ -106,25 +108,25 @@ impl Tower {
         })
     }
 
-    pub(crate) fn alarm(self: &Arc<Self>, ring: Waker) -> Box<dyn Alarm> {
+    pub(crate) fn alarm(self: &Arc<Self>, handler: Waker) -> Box<dyn Alarm> {
         Box::new(ThreadAlarm {
-            tower: Arc::clone(self),
-            ring,
-            booking: None,
+            state: Arc::clone(self),
+            handler,
+            wake_up: None,
         })
     }
 
     pub(crate) fn run(&self) {
-        let mut guard = self.bookings.lock();
+        let mut guard = self.wake_ups.lock();
         while !guard.stopped {
-            let Bookings { arena, heap, .. } = &mut *guard;
+            let WakeUps { arena, heap, .. } = &mut *guard;
             let next = heap.find_min(arena).map(|(at, _)| *at);
             let now = Tick::now();
             if next.is_some_and(|next| next <= now) {
                 let due = heap.delete_min(arena);
                 drop(guard);
-                due.into_iter().for_each(|(_, ring)| ring.wake());
-                guard = self.bookings.lock();
+                due.into_iter().for_each(|(_, waker)| waker.wake());
+                guard = self.wake_ups.lock();
             } else {
                 guard.asleep_for = next.unwrap_or(Tick::NEVER);
                 let until = next.map(|next| self.wake_time(next, now).instant().into_std());
@@ -134,52 +136,52 @@ impl Tower {
         }
     }
 
-    /// A processor that has slept long is slow to wake. So, unless there is slack to spend, a long
-    /// wait stops just short, and a short one finishes it.
+    /// Returns until when the thread sleeps for `deadline`. A processor is slow to wake from a long
+    /// sleep. So with no slack, a long wait ends a little early, and a short wait follows it.
     fn wake_time(&self, deadline: Tick, now: Tick) -> Tick {
         if self.slack.is_zero() && deadline > now.after(LONG_WAIT) {
-            return deadline.minus(LAST_STRETCH);
+            return deadline.minus(FINAL_WAIT);
         }
         deadline.after(self.slack)
     }
 
     pub(crate) fn stop(&self) {
-        self.bookings.lock().stopped = true;
+        self.wake_ups.lock().stopped = true;
         self.signal.notify_one();
     }
 
-    /// Withdraws the `old` booking, unless it has been rung, and makes the `new` one.
-    fn book(&self, old: Option<Handle>, new: Option<(Tick, Waker)>) -> Option<Handle> {
-        let mut guard = self.bookings.lock();
-        let Bookings { arena, heap, .. } = &mut *guard;
+    /// Removes the `old` wake-up, unless it has happened, and adds the `new` one.
+    fn replace(&self, old: Option<Handle>, new: Option<(Tick, Waker)>) -> Option<Handle> {
+        let mut guard = self.wake_ups.lock();
+        let WakeUps { arena, heap, .. } = &mut *guard;
         if let Some(old) = old {
             let _ = heap.delete(arena, old);
         }
-        let (at, ring) = new?;
-        let booking = heap.insert(arena, at, ring);
+        let (at, waker) = new?;
+        let wake_up = heap.insert(arena, at, waker);
         if at < guard.asleep_for {
             guard.asleep_for = Tick::MIN;
             drop(guard);
             self.signal.notify_one();
         }
-        Some(booking)
+        Some(wake_up)
     }
 }
 
 struct ThreadAlarm {
-    tower: Arc<Tower>,
-    ring: Waker,
-    booking: Option<Handle>,
+    state: Arc<ThreadState>,
+    handler: Waker,
+    wake_up: Option<Handle>,
 }
 
 impl Alarm for ThreadAlarm {
-    fn read(&mut self, _: Caller) -> Reading {
+    fn read_clock(&mut self, _: Caller) -> Reading {
         Reading::of_system()
     }
 
-    fn set(&mut self, at: Tick, _: Caller) -> Result<(), Refusal> {
-        let new = (at != Tick::NEVER).then(|| (at, self.ring.clone()));
-        self.booking = self.tower.book(self.booking, new);
+    fn arm(&mut self, at: Tick, _: Caller) -> Result<(), ArmError> {
+        let new = (at != Tick::NEVER).then(|| (at, self.handler.clone()));
+        self.wake_up = self.state.replace(self.wake_up, new);
         Ok(())
     }
 }

@@ -1,85 +1,139 @@
 //! Reading tokio's clock, which tests can pause, and which a thread that is ending cannot reach.
 
 use std::cell::Cell;
-use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::time::Instant;
 
 use super::{Tick, real_now};
 
+/// How often to read a system clock that does not move, before concluding that it is simulated.
+/// That takes over 10 µs, which outlasts a step of any clock that is fit for timers.
+const MAX_READS: usize = 1024;
+
+/// What a clock was doing when it was read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ClockState {
+    /// It runs, and shows the system's time.
+    System,
+    /// It runs, but shows another time than the system's, as after `tokio::time::resume`.
+    Offset,
+    /// It stands still, and moves only by `advance` and auto-advance.
+    Paused,
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Reading {
     pub(crate) now: Tick,
-    /// Whether the clock has ever been stopped by `tokio::time::pause`.
-    pub(crate) paused: bool,
+    pub(crate) state: ClockState,
 }
 
 impl Reading {
     #[inline]
     pub(crate) fn of_system() -> Self {
-        let now = Tick::now();
-        Self { now, paused: false }
-    }
-
-    /// Reads the current runtime's clock. One that was never paused is the real one, so it lies
-    /// between two real readings. The second is skipped if the first is near enough.
-    pub(crate) fn of_tokio() -> Self {
-        let (before, now) = (Tick::now(), Tick::of(tokio_now()));
-        let ahead = || now > before.after(Duration::from_nanos(200)) && now > Tick::now();
-        let paused = now < before || ahead();
-        Self { now, paused }
-    }
-
-    /// A new reading of the current runtime's clock, which this is an older one of.
-    pub(crate) fn renewed(self) -> Self {
-        match self.paused {
-            true => Self {
-                now: Tick::of(tokio_now()),
-                paused: true,
-            },
-            false => Self::of_tokio(),
+        Self {
+            now: Tick::now(),
+            state: ClockState::System,
         }
     }
-}
 
-/// When, on the real clock, tokio's passed `tick`. None while tokio's stands still.
-pub(crate) fn real_time_of(tick: Tick) -> Option<Tick> {
-    let Reading { now, paused } = Reading::of_tokio();
-    if !paused {
-        return Some(tick.min(now));
+    /// Reads the current runtime's clock. This is the only place that decides whether it is paused.
+    ///
+    /// The rule: **the clock is paused if it does not move**, either while the system's clock takes a
+    /// step, or during `MAX_READS` readings of a system clock that takes none. Which time it shows
+    /// does not matter, because the real clock may be passing a paused one.
+    pub(crate) fn of_tokio() -> Self {
+        Self::of(|| Tick::of(tokio_now()), Tick::now)
     }
-    let real = Tick::now();
-    (Tick::of(tokio_now()) > now).then(|| real.minus(now.since(tick)))
+
+    fn of(mut tokio: impl FnMut() -> Tick, mut system: impl FnMut() -> Tick) -> Self {
+        let (before, real) = (tokio(), system());
+        let mut now = tokio();
+        if now == before {
+            _ = (0..MAX_READS).any(|_| system() != real);
+            now = tokio();
+        }
+        let state = match now == before {
+            true => ClockState::Paused,
+            false if (before..=now).contains(&real) => ClockState::System,
+            false => ClockState::Offset,
+        };
+        Self { now, state }
+    }
+
+    /// As [`Self::of_tokio`], but quicker if the clock is still paused where this reading found it.
+    pub(crate) fn refreshed(self) -> Self {
+        if self.is_paused() && Tick::of(tokio_now()) == self.now {
+            return self;
+        }
+        Self::of_tokio()
+    }
+
+    #[inline]
+    pub(crate) fn is_paused(self) -> bool {
+        self.state == ClockState::Paused
+    }
 }
 
 thread_local! {
-    /// Set while tokio's thread-local is known to be alive.
-    static REACHABLE: Cell<bool> = const { Cell::new(false) };
-    /// First used after tokio's thread-local, and so destroyed before it.
-    static WARDEN: Warden = const { Warden };
+    /// True while tokio's thread-local context is known to be alive.
+    static IS_CONTEXT_ALIVE: Cell<bool> = const { Cell::new(false) };
+    /// First used after tokio's context, and so destroyed before it.
+    static CONTEXT_GUARD: ContextGuard = const { ContextGuard };
 }
 
-struct Warden;
+struct ContextGuard;
 
-impl Drop for Warden {
+impl Drop for ContextGuard {
     fn drop(&mut self) {
-        REACHABLE.set(false);
+        IS_CONTEXT_ALIVE.set(false);
     }
 }
 
-/// `Instant::now`, less its panic in a thread's last destructors once any clock has been paused.
+/// tokio's `Instant::now`, without a panic. Once any clock in the process has been paused, tokio's
+/// panics in a thread-local's destructor that runs after its own.
 #[inline]
 pub(crate) fn tokio_now() -> Instant {
-    if REACHABLE.get() || is_reachable() {
+    if IS_CONTEXT_ALIVE.get() || is_context_alive() {
         return Instant::now();
     }
     real_now()
 }
 
 #[cold]
-fn is_reachable() -> bool {
-    let reachable = !Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed());
-    REACHABLE.set(reachable && WARDEN.try_with(|_| ()).is_ok());
-    reachable
+fn is_context_alive() -> bool {
+    let is_alive = !Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed());
+    IS_CONTEXT_ALIVE.set(is_alive && CONTEXT_GUARD.try_with(|_| ()).is_ok());
+    is_alive
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Judges tokio's clock against a system clock that starts at `start` ns, takes 20 ns to read
+    /// and moves in steps of `step` ns. `tokio` turns the system's time into tokio's.
+    fn judge(start: u64, step: u64, tokio: impl Fn(u64) -> u64) -> ClockState {
+        let time = Cell::new(start);
+        let system = || time.replace(time.get() + 20) / step * step;
+        Reading::of(|| Tick(tokio(system())), || Tick(system())).state
+    }
+
+    #[test]
+    fn the_verdict_depends_neither_on_the_time_nor_on_the_size_of_a_step() {
+        for step in [1, 100, 1000, 10_000] {
+            for start in (980_000..1_020_000).step_by(7) {
+                assert_eq!(judge(start, step, |_| 1_000_000), ClockState::Paused);
+                assert_eq!(judge(start, step, |real| real), ClockState::System);
+                for offset in [|real| real - 500_000, |real| real + 500_000] {
+                    assert_eq!(judge(start, step, offset), ClockState::Offset);
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_simulated_system_clock_that_shows_the_paused_time_is_paused() {
+        assert!(Reading::of(|| Tick(5), || Tick(5)).is_paused());
+    }
 }

@@ -1,4 +1,4 @@
-//! Counting without a counter that threads share.
+//! A driver's counters. Each shard has its own, so that threads share none.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 /// `armed` is always `live + cancelled + fired`. A timer counts from its first poll, so a timeout
 /// around a ready future does not count at all. A whole [`DelayQueue`](crate::DelayQueue) or
 /// [`DelayMap`](crate::DelayMap) is one timer.
+///
+/// # Examples
 ///
 /// ```
 /// let stats = pairing_timer::Timer::default().stats();
@@ -40,47 +42,47 @@ impl Stats {
     }
 }
 
-/// Which thread a shard is let to, and a count of the resets that take no lock. The tenant makes
-/// nearly all of those, and counts them without an atomic read-modify-write.
+/// Which thread uses a shard for its new timers, and a count of the resets that take no lock. That
+/// thread makes nearly all of them, and counts them without an atomic read-modify-write.
 #[derive(Default)]
-pub(super) struct Tenancy {
-    /// Zero while the shard is vacant.
-    tenant: AtomicUsize,
-    by_tenant: AtomicU64,
-    by_others: AtomicU64,
+pub(super) struct Ownership {
+    /// Zero while no thread has claimed the shard.
+    thread: AtomicUsize,
+    resets_by_thread: AtomicU64,
+    resets_by_others: AtomicU64,
 }
 
-impl Tenancy {
-    /// Lets the shard to this thread, if it is vacant.
+impl Ownership {
+    /// Claims the shard for this thread, unless another has it.
     pub(super) fn claim(&self) -> bool {
         (self
-            .tenant
+            .thread
             .compare_exchange(0, this_thread(), Acquire, Relaxed))
         .is_ok()
     }
 
-    pub(super) fn vacate(&self) {
-        self.tenant.store(0, Release);
+    pub(super) fn release(&self) {
+        self.thread.store(0, Release);
     }
 
     #[inline]
-    pub(super) fn is_ours(&self) -> bool {
-        self.tenant.load(Relaxed) == this_thread()
+    pub(super) fn is_this_thread(&self) -> bool {
+        self.thread.load(Relaxed) == this_thread()
     }
 
-    /// Counts a reset, and returns its number among the tenant's, or among the others'.
+    /// Counts a reset, and returns the new value of the counter that it went to.
     #[inline]
-    pub(super) fn count(&self) -> u64 {
-        if !self.is_ours() {
-            return self.by_others.fetch_add(1, Relaxed) + 1;
+    pub(super) fn count_reset(&self) -> u64 {
+        if !self.is_this_thread() {
+            return self.resets_by_others.fetch_add(1, Relaxed) + 1;
         }
-        let count = self.by_tenant.load(Relaxed) + 1;
-        self.by_tenant.store(count, Relaxed);
+        let count = self.resets_by_thread.load(Relaxed) + 1;
+        self.resets_by_thread.store(count, Relaxed);
         count
     }
 
-    pub(super) fn total(&self) -> u64 {
-        self.by_tenant.load(Relaxed) + self.by_others.load(Relaxed)
+    pub(super) fn resets(&self) -> u64 {
+        self.resets_by_thread.load(Relaxed) + self.resets_by_others.load(Relaxed)
     }
 }
 

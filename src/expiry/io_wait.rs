@@ -1,0 +1,250 @@
+//! A timeout's wait for the runtime's next I/O poll. It is needed if a poll found the deadline
+//! already past, or if a timer thread fired it.
+//!
+//! There are two ways to tell that I/O has been polled. The sure one is tokio's own `Sleep` for the
+//! same instant. A precise timer cannot use that, as its runtime may have no timers, and it takes up
+//! to a millisecond. The other is a [deferred wake-up](super::io_poll).
+//!
+//! The runtime may never poll I/O, because this very task is blocking it with a nested `block_on`.
+//! So the task wakes itself until the deferred wake-up shows that the scheduler is running, and the
+//! wait gives up if that takes too long.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::runtime::{self, Handle, RuntimeFlavor};
+use tokio::task::coop::unconstrained;
+
+use super::io_poll::{self, NextIoPoll, Stall};
+use crate::alarm::TimerThread;
+use crate::clock::{ClockState, Tick};
+use crate::driver::Driver;
+use crate::driver::wake_batch::WakeBatch;
+use crate::sleep::Sleep;
+
+/// The wait gives up after both this long and [`STALL_POLLS`] polls.
+const STALL_TIME: Duration = Duration::from_millis(20);
+
+/// By default, tokio polls I/O once in 61 task polls, however long they take. A `LocalSet` or a
+/// `FuturesUnordered` can poll a future several times in one of those.
+const STALL_POLLS: u32 = 1024;
+
+/// Neither a deferred wake-up nor anything else shows when *another* thread has polled I/O. Without
+/// tokio's `Sleep`, that thread is given this long after the deadline.
+const OTHER_THREAD_TIME: Duration = Duration::from_millis(1);
+
+pub(super) struct IoWait {
+    runtime: Option<runtime::Id>,
+    is_current_thread: bool,
+    /// Whether a poll found the deadline past. A thread fired the timer otherwise.
+    is_overdue: bool,
+    is_finished: bool,
+    /// tokio's `Sleep` for the same deadline, if that is what this waits for.
+    tokio_sleep: Option<Pin<Box<tokio::time::Sleep>>>,
+    /// See [`OTHER_THREAD_TIME`].
+    not_before: Tick,
+    next_io_poll: Option<NextIoPoll>,
+    stall: Stall,
+    /// What `tokio_sleep` or a timer thread has been given to wake.
+    relay: Option<Arc<Relay>>,
+    /// The time that a timer thread was last asked to wake the relay at.
+    thread_wakes_at: Tick,
+}
+
+enum Progress {
+    Waiting,
+    IoPolled,
+    GaveUp,
+}
+
+impl IoWait {
+    /// Returns `None` if the timeout can fail at once. `is_zero` is whether it was given no time.
+    pub(super) fn start(sleep: &Sleep, is_overdue: bool, is_zero: bool) -> Option<Box<Self>> {
+        let (driver, clock) = (sleep.driver(), sleep.driver().read_clock());
+        // On a paused clock, no time passes between the deadline and the poll.
+        if clock.is_paused() && !is_zero {
+            return None;
+        }
+        let now = Tick::now();
+        let deadline = match clock.state {
+            ClockState::System => sleep.tick(),
+            ClockState::Offset | ClockState::Paused => now.minus(clock.now.since(sleep.tick())),
+        };
+        let handle = Handle::try_current().ok();
+        let runtime = handle.as_ref().map(Handle::id);
+        let is_current_thread =
+            handle.is_some_and(|it| it.runtime_flavor() == RuntimeFlavor::CurrentThread);
+        let is_on_scheduler = NextIoPoll::request(runtime, now).is_some();
+        if !is_overdue && !is_on_scheduler {
+            return None;
+        }
+
+        let polls_io_here = is_current_thread && is_on_scheduler;
+        let (mut tokio_sleep, mut not_before) = (None, Tick::MIN);
+        if is_overdue && runtime.is_some() && !clock.is_paused() {
+            let has_wheel = runtime.is_some_and(|id| sleep.entry().shares_wheel_of(id));
+            if has_wheel && !(polls_io_here && driver.is_punctual()) {
+                let mut same = Box::pin(tokio::time::sleep_until(sleep.deadline()));
+                // A reset registers it with the wheel, and cannot panic as a poll can.
+                same.as_mut().reset(sleep.deadline());
+                tokio_sleep = Some(same);
+            } else if !polls_io_here {
+                not_before = deadline.after(OTHER_THREAD_TIME);
+            }
+        }
+        let is_needless = match &tokio_sleep {
+            Some(same) => same.is_elapsed(),
+            None if clock.is_paused() => false,
+            None if runtime.is_some() && !is_on_scheduler => now >= not_before,
+            None => io_poll::has_happened_after(runtime, deadline.max(not_before)),
+        };
+        (!is_needless).then(|| {
+            let saved = io_poll::saved_stall(runtime, deadline);
+            Box::new(Self {
+                runtime,
+                is_current_thread,
+                is_overdue,
+                is_finished: false,
+                tokio_sleep,
+                not_before,
+                next_io_poll: None,
+                stall: saved.unwrap_or(Stall {
+                    deadline,
+                    since: now,
+                    polls: 0,
+                }),
+                relay: None,
+                thread_wakes_at: Tick::NEVER,
+            })
+        })
+    }
+
+    pub(super) fn poll(&mut self, waker: &Waker, driver: &Driver) -> Poll<()> {
+        if self.is_finished {
+            return Poll::Ready(());
+        }
+        let progress = self.progress(waker, driver);
+        if matches!(progress, Progress::Waiting) {
+            return Poll::Pending;
+        }
+        self.stop_waiting();
+        if matches!(progress, Progress::GaveUp) || !self.is_overdue {
+            return Poll::Ready(());
+        }
+        // The reply may be with a task that the I/O poll has only just woken. Let that run first.
+        waker.wake_by_ref();
+        Poll::Pending
+    }
+
+    /// If this returns `Waiting`, it has arranged for `waker` to be woken.
+    fn progress(&mut self, waker: &Waker, driver: &Driver) -> Progress {
+        if self.runtime.is_none() {
+            io_poll::record_yield(self.stall.deadline);
+            return Progress::IoPolled;
+        }
+        if Handle::try_current().ok().map(|it| it.id()) != self.runtime {
+            return Progress::GaveUp;
+        }
+        if self.tokio_sleep.is_some() && self.poll_tokio_sleep(waker).is_ready() {
+            return Progress::IoPolled;
+        }
+        let now = Tick::now();
+        if now < self.not_before {
+            return self.wake_from_thread(self.not_before, waker, driver);
+        }
+        let is_scheduler_running = (self.next_io_poll.as_ref()).is_some_and(|it| it.has_happened());
+        if !is_scheduler_running {
+            self.next_io_poll = NextIoPoll::request(self.runtime, now);
+        }
+        let give_up_at = self.stall.since.after(STALL_TIME);
+        if self.next_io_poll.is_some() && !is_scheduler_running {
+            self.stall.polls = self.stall.polls.saturating_add(1);
+            if self.stall.polls >= STALL_POLLS && now >= give_up_at {
+                return Progress::GaveUp;
+            }
+            waker.wake_by_ref();
+            Progress::Waiting
+        } else if self.tokio_sleep.is_none() {
+            Progress::IoPolled
+        } else if is_scheduler_running || !self.is_current_thread {
+            Progress::Waiting
+        } else if now < give_up_at {
+            // This thread has only entered a current-thread runtime. Perhaps none is running it.
+            self.wake_from_thread(give_up_at, waker, driver)
+        } else {
+            Progress::GaveUp
+        }
+    }
+
+    fn poll_tokio_sleep(&mut self, waker: &Waker) -> Poll<()> {
+        let relay = self.relay_to(waker);
+        let Some(sleep) = self.tokio_sleep.as_mut().filter(|it| !it.is_elapsed()) else {
+            return Poll::Ready(());
+        };
+        // A shutdown elapses the sleep. If one comes after the check above, the poll panics.
+        let poll = || pin!(unconstrained(sleep)).poll(&mut Context::from_waker(&relay));
+        catch_unwind(AssertUnwindSafe(poll)).unwrap_or(Poll::Ready(()))
+    }
+
+    fn wake_from_thread(&mut self, at: Tick, waker: &Waker, driver: &Driver) -> Progress {
+        let relay = self.relay_to(waker);
+        if std::mem::replace(&mut self.thread_wakes_at, at) != at {
+            let thread = driver.own_thread().unwrap_or_else(|| TimerThread::shared());
+            thread.wake_at(at, relay);
+        }
+        // The thread may have woken the previous waker just before `relay_to` replaced it.
+        if Tick::now() >= at {
+            waker.wake_by_ref();
+        }
+        Progress::Waiting
+    }
+
+    /// Points the relay at `waker`, and returns the relay's own waker.
+    fn relay_to(&mut self, waker: &Waker) -> Waker {
+        let relay = self.relay.get_or_insert_default();
+        relay.replace(Some(waker.clone()));
+        Arc::clone(relay).into()
+    }
+
+    fn stop_waiting(&mut self) {
+        if std::mem::replace(&mut self.is_finished, true) {
+            return;
+        }
+        self.tokio_sleep = None;
+        self.relay.take().and_then(|relay| relay.replace(None));
+        if !self.next_io_poll.take().is_some_and(|it| it.has_happened()) {
+            io_poll::save_stall(self.runtime, self.stall);
+        }
+    }
+}
+
+impl Drop for IoWait {
+    fn drop(&mut self) {
+        self.stop_waiting();
+    }
+}
+
+/// Passes a wake-up on to a task. It lets a finished wait drop the task's waker at once, and keeps a
+/// panic of that waker out of tokio's driver and the timer thread.
+#[derive(Default)]
+struct Relay(Mutex<Option<Waker>>);
+
+impl Relay {
+    fn replace(&self, waker: Option<Waker>) -> Option<Waker> {
+        std::mem::replace(&mut self.0.lock(), waker)
+    }
+}
+
+impl Wake for Relay {
+    fn wake(self: Arc<Self>) {
+        if let Some(waker) = self.replace(None) {
+            let mut batch = WakeBatch::default();
+            batch.push(waker);
+            batch.wake_all();
+        }
+    }
+}

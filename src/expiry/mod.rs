@@ -1,0 +1,88 @@
+//! Deciding when a timeout fails: `Timeout`, deadline scopes and `IdleTimeout` all do it here.
+//!
+//! A reply that reached the socket before the deadline should win, even if the runtime has not
+//! noticed it yet. So a timeout fails only once the runtime has polled I/O since the deadline. If
+//! tokio's driver fired the alarm, that has just happened, and the timeout fails at its next poll.
+//! Otherwise it waits, in an [`IoWait`].
+
+mod io_poll;
+mod io_wait;
+
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use pin_project_lite::pin_project;
+
+use crate::clock::Deadline;
+use crate::driver::Elapsed;
+use crate::sleep::Sleep;
+use crate::sleep::budget::share_foreign_executor;
+use io_wait::IoWait;
+
+pin_project! {
+    /// The timer of a timeout.
+    pub(crate) struct Expiry {
+        #[pin]
+        sleep: Sleep,
+        io_wait: Option<Box<IoWait>>,
+    }
+}
+
+impl Expiry {
+    #[inline]
+    pub(crate) fn new(sleep: Sleep) -> Self {
+        Self {
+            sleep,
+            io_wait: None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn sleep(&self) -> &Sleep {
+        &self.sleep
+    }
+
+    /// Moves the deadline. A task that was waiting for an I/O poll is woken by the new deadline.
+    #[inline]
+    pub(crate) fn reset(self: Pin<&mut Self>, deadline: Deadline) {
+        let this = self.project();
+        *this.io_wait = None;
+        this.sleep.reset_to(deadline);
+    }
+
+    /// Call this when the operation has just returned `Pending`. It is ready if the operation is to
+    /// fail.
+    #[inline]
+    pub(crate) fn poll_expired(mut self: Pin<&mut Self>, cx: &Context<'_>) -> Poll<()> {
+        let is_zero = self.sleep.is_made_overdue();
+        let elapsed = ready!(self.as_mut().project().sleep.poll_fired(cx));
+        self.poll_past_deadline(elapsed, is_zero, cx)
+    }
+
+    #[cold]
+    fn poll_past_deadline(
+        self: Pin<&mut Self>,
+        elapsed: Elapsed,
+        is_zero: bool,
+        cx: &Context<'_>,
+    ) -> Poll<()> {
+        let mut this = self.project();
+        this.sleep.as_mut().keep_waker(cx);
+        let is_overdue = elapsed == Elapsed::AtOnce;
+        if this.io_wait.is_none() && (is_overdue || !this.sleep.entry().is_driven_by_runtime()) {
+            *this.io_wait = IoWait::start(&this.sleep, is_overdue, is_zero);
+        }
+        match this.io_wait {
+            Some(wait) => wait.poll(cx.waker(), this.sleep.driver()),
+            None if is_overdue => share_foreign_executor(cx.waker()),
+            None => Poll::Ready(()),
+        }
+    }
+}
+
+impl fmt::Debug for Expiry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.sleep.fmt(f)
+    }
+}
