@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use pin_project_lite::pin_project;
 use tokio::time::Instant;
 
-use crate::clock::{self, Tick};
+use crate::clock;
 use crate::{Sleep, Timer};
 
 /// The longest sleep between two readings of the wall clock. It is under a second, so that the
