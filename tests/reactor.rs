@@ -11,7 +11,7 @@ fn main() {
     linux::a_thread_has_one_descriptor_which_goes_with_the_runtime();
     linux::only_a_new_earliest_timer_sets_the_descriptor();
     let lines = support::trace_lines();
-    linux::dense_deadlines_share_a_ring_each_millisecond(&lines);
+    linux::dense_deadlines_share_a_wake_up_each_millisecond(&lines);
     linux::with_no_descriptor_to_be_had_it_says_so_once_and_loses_no_timer(&lines);
     println!("reactor: ok");
 }
@@ -71,7 +71,7 @@ mod linux {
         }));
     }
 
-    pub fn dense_deadlines_share_a_ring_each_millisecond(lines: &Receiver<String>) {
+    pub fn dense_deadlines_share_a_wake_up_each_millisecond(lines: &Receiver<String>) {
         runtime(false).block_on(async {
             let start = Instant::now() + ms(200);
             let deadlines = (0..10_000).map(|n| start + Duration::from_micros(20 * n));
@@ -80,9 +80,12 @@ mod linux {
             assert!(sleeps.iter().all(|sleep| sleep.is_elapsed()));
         });
         // A slow machine can only make them fewer.
-        let rings = lines.try_iter().filter(|line| line.contains("turned"));
-        let rings = rings.count();
-        assert!((1..260).contains(&rings), "{rings} rings in 200 ms");
+        let wake_ups = lines.try_iter().filter(|line| line.contains("turned"));
+        let wake_ups = wake_ups.count();
+        assert!(
+            (1..260).contains(&wake_ups),
+            "{wake_ups} wake-ups in 200 ms"
+        );
     }
 
     pub fn with_no_descriptor_to_be_had_it_says_so_once_and_loses_no_timer(

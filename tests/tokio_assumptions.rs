@@ -1,5 +1,5 @@
 //! What the driver relies on in tokio and tokio does not promise. A failure here, with a new
-//! tokio, points at `src/alarm/runtime.rs`.
+//! tokio, points at `src/alarm`.
 
 mod support;
 
@@ -62,7 +62,7 @@ fn a_closed_runtime_drops_a_task_within_spawn() {
 }
 
 #[test]
-fn only_the_scheduler_puts_off_the_wake_up_of_a_yield() {
+fn only_the_scheduler_defers_the_wake_up_of_a_yield() {
     let wakes_at_once = || {
         let task = Task::new();
         assert!(
@@ -76,6 +76,20 @@ fn only_the_scheduler_puts_off_the_wake_up_of_a_yield() {
         assert!(!runtime.block_on(in_a_task).unwrap());
         let _entered = runtime.enter();
         assert!(wakes_at_once());
+    }
+}
+
+#[test]
+fn a_yield_is_woken_after_the_next_io_poll() {
+    for runtime in [runtime(false), one_worker()] {
+        let task = runtime.spawn(async {
+            let (socket, reader) = (a_byte_in_a_socket(), Task::new());
+            let mut readable = Box::pin(socket.readable());
+            assert!(reader.poll(&mut readable).is_pending());
+            tokio::task::yield_now().await;
+            reader.wakes()
+        });
+        assert_eq!(runtime.block_on(task).unwrap(), 1);
     }
 }
 

@@ -7,7 +7,7 @@ use pairing_timer::Timer;
 use support::*;
 
 #[test]
-fn a_driver_reports_its_life_and_does_not_turn_while_idle() {
+fn a_driver_reports_its_life_and_does_not_wake_while_idle() {
     let lines = trace_lines();
     let expect = |words: &[&str]| {
         let line = lines.recv_timeout(ms(20_000)).unwrap();
@@ -29,12 +29,12 @@ fn a_driver_reports_its_life_and_does_not_turn_while_idle() {
             tokio::time::sleep(ms(100)).await;
         });
         expect(&["pairing_timer", "driver started"]);
-        let mut turn = expect(&["driver turned", "live"]);
-        // The reactor makes a long wait in two stretches.
-        if format!("{timer:?}").contains("reactor") && turn.contains("fired=0") {
-            turn = expect(&["driver turned"]);
+        let mut run = expect(&["driver turned", "live"]);
+        // A timerfd is never moved to later, so it still expires for the cancelled sleep.
+        if format!("{timer:?}").contains("reactor") && run.contains("fired=0") {
+            run = expect(&["driver turned"]);
         }
-        assert!(turn.contains("fired=1 live=1"), "{turn}");
+        assert!(run.contains("fired=1 live=1"), "{run}");
         drop((runtime, far, timer));
         expect(&["driver shut down"]);
     }

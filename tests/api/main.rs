@@ -1,9 +1,9 @@
 //! The public API, as a user calls it.
 
+mod arrived;
 mod deadline;
 mod delay_map;
 mod delay_queue;
-mod grace;
 mod heap;
 #[cfg(feature = "hyper")]
 mod hyper;
@@ -22,5 +22,6 @@ mod timer;
 #[cfg(feature = "tower")]
 mod tower;
 mod traits;
+mod under_load;
 mod wakers;
 mod wall;

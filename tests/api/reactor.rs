@@ -1,8 +1,11 @@
 //! What only the reactor timer does. `tests/reactor.rs` has what needs a process to itself.
 
+use std::future::pending;
 use std::sync::{Arc, mpsc};
 use std::task::Wake;
 
+use futures::FutureExt;
+use futures::future::join_all;
 use pairing_timer::{Duration, Instant, MissedTickBehavior, Timer};
 use tokio::runtime::Builder;
 use tokio::time::{advance, pause};
@@ -78,7 +81,7 @@ fn without_io_it_panics_with_the_cure_unless_the_clock_is_paused() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn on_a_paused_clock_it_keeps_tokios_instants_and_grace() {
+async fn on_a_paused_clock_it_keeps_tokios_instants() {
     let (timer, start) = (Timer::reactor(), Instant::now());
     timer.sleep(Duration::from_micros(2001)).await;
     assert_eq!(start.elapsed(), ms(3));
@@ -97,34 +100,86 @@ async fn a_far_timer_follows_a_pause_at_once() {
     assert!((sleep.deadline()..sleep.deadline() + ms(2)).contains(&Instant::now()));
 }
 
+#[tokio::test]
+async fn a_near_timer_follows_a_pause_at_once() {
+    let (timer, start) = (Timer::reactor(), Instant::now());
+    let mut sleep = Box::pin(timer.sleep(ms(19)));
+    let task = Task::new();
+    let _ = task.poll(&mut sleep);
+    pause();
+    let paused_after = start.elapsed();
+    tokio::time::sleep(ms(21)).await;
+    assert!(sleep.is_elapsed(), "paused after {paused_after:?}");
+}
+
+#[tokio::test]
+async fn a_cancelled_near_timer_does_not_hide_a_far_one_from_a_pause() {
+    let timer = Timer::reactor();
+    let mut sleep = armed(timer.sleep(HOUR));
+    let _ = Task::new().poll(&mut Box::pin(timer.timeout(ms(19), pending::<()>())));
+    pause();
+    let _later = armed(tokio::time::sleep(2 * HOUR));
+    sleep.as_mut().await;
+    assert!(sleep.deadline().elapsed() < ms(2));
+}
+
 #[test]
-fn a_near_timer_follows_a_pause_by_its_real_deadline_or_when_another_starts() {
-    for another_starts in [false, true] {
-        runtime(false).block_on(async {
-            let (timer, task) = (Timer::reactor(), Task::new());
-            let mut near = Box::pin(timer.sleep(ms(19)));
-            let waits = task.poll(&mut near).is_pending();
-            pause();
-            if another_starts {
-                let (mut far, _later) = (
-                    armed(timer.sleep(HOUR)),
-                    armed(tokio::time::sleep(2 * HOUR)),
-                );
-                advance(ms(20)).await;
-                assert!(near.is_elapsed());
-                far.as_mut().await;
-                assert!(far.deadline().elapsed() < ms(2));
-            }
-            if waits {
-                task.woken().await;
-            }
-            assert!(Instant::now() >= near.deadline());
-        });
+fn with_no_slack_dense_deadlines_stay_exact() {
+    /// If deadlines were rounded to milliseconds, few could be under a fifth of one late.
+    async fn most_are_punctual() -> bool {
+        let (timer, start) = (Timer::builder().build_reactor(), Instant::now() + ms(5));
+        let late = |n| {
+            let deadline = start + Duration::from_micros(200) * n;
+            tokio::spawn(
+                timer
+                    .sleep_until(deadline)
+                    .map(move |()| deadline.elapsed()),
+            )
+        };
+        let lateness = join_all((0..60).map(late))
+            .await
+            .into_iter()
+            .map(Result::unwrap);
+        lateness
+            .skip(20)
+            .filter(|&late| late < Duration::from_micros(200))
+            .count()
+            > 20
+    }
+    for runtime in [runtime(false), workers()] {
+        assert!((0..1000).any(|_| runtime.block_on(most_are_punctual())));
     }
 }
 
 #[test]
-fn it_rings_while_another_runtime_is_entered() {
+fn deadlines_within_the_slack_share_a_wake_up_beside_a_timer_with_none() {
+    for runtime in [runtime(false), workers()] {
+        runtime.block_on(or_hang(async {
+            let (exact, start) = (Timer::builder().build_reactor(), Instant::now() + ms(300));
+            let slack = Timer::builder().slack(ms(200)).build_reactor();
+            let patient = Timer::builder().slack(HOUR).build_reactor();
+            let [first, second] = [0, 150].map(|n| armed(slack.sleep_until(start + ms(n))));
+            let waiting = armed(patient.sleep_until(start));
+            exact.sleep_until(start + ms(1)).await;
+            first.await;
+            assert!(Instant::now() >= start + ms(200));
+            second.await;
+            assert!(!waiting.is_elapsed());
+            let fired = [exact, slack, patient].map(|timer| timer.stats().fired);
+            assert_eq!(fired, [1, 2, 0]);
+        }));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slack_has_no_effect_on_a_paused_clock() {
+    let (timer, start) = (Timer::builder().slack(HOUR).build_reactor(), Instant::now());
+    timer.sleep(ms(5)).await;
+    assert_eq!(start.elapsed(), ms(5));
+}
+
+#[test]
+fn it_fires_while_another_runtime_is_entered() {
     let (own, other) = (runtime(false), runtime(true));
     other.block_on(advance(HOUR));
     own.block_on(async {

@@ -6,7 +6,7 @@ use std::thread;
 
 use futures::executor::block_on;
 use futures::future::lazy;
-use pairing_timer::{DelayQueue, Instant, Sleep, Timer, interval, sleep, timeout};
+use pairing_timer::{DelayQueue, Duration, Instant, Sleep, Timer, interval, sleep, timeout};
 use tokio::runtime::Builder;
 
 use crate::support::*;
@@ -167,4 +167,30 @@ fn dropping_a_runtime_waits_for_a_blocking_closure_that_sleeps() {
     let deadline = start_sleeper(&runtime, HOUR);
     runtime.shutdown_timeout(ms(1));
     assert!(Instant::now() < deadline);
+}
+
+/// A paused clock jumps to what tokio's wheel holds, so its jumps show what the alarm asked for.
+#[test]
+fn tokio_is_never_asked_to_sleep_for_over_a_year() {
+    use std::sync::{Arc, Mutex};
+
+    let on_tokios_clock = |timer: &Timer| !format!("{timer:?}").contains("precise");
+    for timer in timers().into_iter().filter(on_tokios_clock) {
+        let stops = Arc::new(Mutex::new(Vec::new()));
+        let (mut builder, theirs) = (tokio::runtime::Builder::new_current_thread(), stops.clone());
+        builder.on_thread_park(move || theirs.lock().unwrap().push(Instant::now()));
+        let runtime = builder.enable_time().start_paused(true).build().unwrap();
+        runtime.block_on(async {
+            for (asked, waited) in [
+                (3 * YEAR + ms(1), 3 * YEAR + ms(1)),
+                (Duration::MAX, 100 * YEAR),
+            ] {
+                let start = Instant::now();
+                timer.sleep(asked).await;
+                assert_eq!(start.elapsed(), waited);
+            }
+        });
+        let stops = stops.lock().unwrap();
+        assert!(stops.len() > 100 && stops.windows(2).all(|two| two[1] - two[0] <= YEAR));
+    }
 }

@@ -118,3 +118,20 @@ fn a_late_request_tries_no_more_replicas_and_gets_the_layers_error() {
         assert!(tried.get() <= 1 && blamed.get() <= 1);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn behind_a_buffer_call_sees_only_an_inner_layer_or_a_deadline_in_the_request() {
+    let service = service_fn(|carried: Option<pairing_timer::Instant>| {
+        std::future::ready(Ok::<_, BoxError>((deadline::remaining(), carried)))
+    });
+    let buffered = ServiceBuilder::new()
+        .layer(TimeoutLayer::new(ms(50)))
+        .map_request(|()| deadline::current())
+        .buffer(1);
+    let carried = Some(pairing_timer::Instant::now() + ms(50));
+    let outside = buffered.service(service).oneshot(());
+    assert_eq!(outside.await.unwrap(), (None, carried));
+
+    let inside = buffered.layer(TimeoutLayer::new(ms(40))).service(service);
+    assert_eq!(inside.oneshot(()).await.unwrap(), (Some(ms(40)), carried));
+}

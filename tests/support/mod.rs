@@ -3,6 +3,7 @@
 #![allow(dead_code, unused_macros, unused_imports)] // Each program uses a part.
 
 pub mod subjects;
+pub mod timeouts;
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -47,6 +48,11 @@ pub fn workers() -> Runtime {
     builder.build().unwrap()
 }
 
+pub fn one_worker() -> Runtime {
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(1).enable_all().build().unwrap()
+}
+
 /// One timer of each kind.
 pub fn timers() -> Vec<Timer> {
     vec![
@@ -69,7 +75,18 @@ pub async fn sockets() -> (TcpStream, TcpStream) {
     (client.await.unwrap(), listener.accept().await.unwrap().0)
 }
 
-/// Fails a test that hangs. The limit is looked at first, so its wake-up cannot stand in for one
+/// A socket that holds the byte 7. The runtime has not polled it yet.
+pub fn a_byte_in_a_socket() -> TcpStream {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let socket = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    io::Write::write_all(&mut listener.accept().unwrap().0, &[7]).unwrap();
+    // Not every system delivers on loopback within the write.
+    socket.peek(&mut [0]).unwrap();
+    socket.set_nonblocking(true).unwrap();
+    TcpStream::from_std(socket).unwrap()
+}
+
+/// Fails a test that hangs. The timeout is polled first, so its wake-up cannot stand in for one
 /// that was lost.
 pub async fn or_hang<T>(test: impl Future<Output = T>) -> T {
     tokio::select! {

@@ -1,4 +1,4 @@
-//! Limits on the real clock, with sockets and a blocked thread. Outcomes are compared, not times.
+//! Data that has arrived wins against a timeout, though the thread was blocked past the deadline.
 
 use std::future::{pending, poll_fn};
 use std::io::Write;
@@ -6,60 +6,17 @@ use std::task::Poll;
 use std::thread;
 
 use futures::FutureExt;
-use futures::future::{BoxFuture, join_all};
-use pairing_timer::deadline::within;
+use futures::future::join_all;
 use pairing_timer::{Duration, Instant, Timer};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::Runtime;
 
+use crate::support::timeouts::{Form, Work};
 use crate::support::*;
 
-type Work = BoxFuture<'static, ()>;
-
-/// A way to put a limit on some work. It says whether the work was in time.
-type Limit = fn(Timer, Duration, Work) -> BoxFuture<'static, bool>;
-
-const TOKIOS: Limit = |_, limit, work| {
-    tokio::time::timeout(limit, work)
-        .map(|it| it.is_ok())
-        .boxed()
-};
-
-const OURS: &[Limit] = &[
-    |timer, limit, work| timer.timeout(limit, work).map(|it| it.is_ok()).boxed(),
-    |timer, limit, work| {
-        let limited = timer.timeout_at(Instant::now() + limit, work);
-        limited.map(|it| it.is_ok()).boxed()
-    },
-    |_, limit, work| within(limit, work).map(|it| it.is_ok()).boxed(),
-    |_, limit, work| {
-        let nested = within(limit, within(HOUR, work));
-        nested.map(|it| it == Ok(Ok(()))).boxed()
-    },
-    #[cfg(feature = "tower")]
-    |timer, limit, work| {
-        use tower::{BoxError, Layer, Service};
-        let service = tower::service_fn(|work: Work| work.map(Ok::<(), BoxError>));
-        let layer = pairing_timer::tower::TimeoutLayer::with_timer(limit, timer);
-        layer.layer(service).call(work).map(|it| it.is_ok()).boxed()
-    },
-];
-
-fn one_worker() -> Runtime {
-    let mut builder = Builder::new_multi_thread();
-    builder.worker_threads(1).enable_all().build().unwrap()
-}
-
-/// A socket that holds a byte, of which the runtime knows nothing yet.
-async fn with_a_byte() -> TcpStream {
-    let (socket, peer) = sockets().await;
-    peer.into_std().unwrap().write_all(&[7]).unwrap();
-    socket
-}
-
 #[derive(Clone, Copy, Debug)]
-enum Scene {
+enum Case {
     BlocksThenReads,
     ReadsWithNoTime,
     /// Another task reads, and hands the byte on.
@@ -69,28 +26,28 @@ enum Scene {
     BlocksThenHearsNothing,
 }
 
-impl Scene {
-    async fn play(self, limit: Limit, timer: Timer) -> bool {
-        let mut socket = with_a_byte().await;
+impl Case {
+    async fn play(self, form: Form) -> bool {
+        let mut socket = a_byte_in_a_socket();
         let read = async move { assert_eq!(socket.read_u8().await.unwrap(), 7) };
         let after_blocking = |work: Work| {
             let blocked = async {
                 thread::sleep(ms(8));
                 work.await;
             };
-            limit(timer.clone(), ms(4), blocked.boxed())
+            form.wrap(Instant::now() + ms(4), blocked)
         };
         match self {
             Self::BlocksThenReads => after_blocking(read.boxed()).await,
-            Self::ReadsWithNoTime => limit(timer, Duration::ZERO, read.boxed()).await,
+            Self::ReadsWithNoTime => form.wrap(Instant::now(), read).await,
             Self::BlocksThenAsksATask => {
                 after_blocking(tokio::spawn(read).map(Result::unwrap).boxed()).await
             }
             Self::BlocksAmidWakeUps => {
-                let mut limited = after_blocking(read.boxed());
+                let mut timeout = after_blocking(read.boxed());
                 let restless = poll_fn(|cx| {
                     cx.waker().wake_by_ref();
-                    limited.poll_unpin(cx)
+                    timeout.poll_unpin(cx)
                 });
                 restless.await
             }
@@ -101,42 +58,38 @@ impl Scene {
 
 #[test]
 fn what_has_arrived_wins_as_it_does_in_tokio() {
-    for (scene, in_time) in [
-        (Scene::BlocksThenReads, true),
-        (Scene::ReadsWithNoTime, true),
-        (Scene::BlocksThenAsksATask, true),
-        (Scene::BlocksAmidWakeUps, true),
-        (Scene::BlocksThenHearsNothing, false),
+    for (case, in_time) in [
+        (Case::BlocksThenReads, true),
+        (Case::ReadsWithNoTime, true),
+        (Case::BlocksThenAsksATask, true),
+        (Case::BlocksAmidWakeUps, true),
+        (Case::BlocksThenHearsNothing, false),
     ] {
-        let in_a_task = |runtime: Runtime, limit, timer| {
-            let task = runtime.spawn(or_hang(scene.play(limit, timer)));
-            runtime.block_on(task).unwrap()
-        };
-        assert_eq!(
-            in_a_task(runtime(false), TOKIOS, Timer::default()),
-            in_time,
-            "{scene:?}"
-        );
-        for (&limit, timer) in OURS
-            .iter()
-            .flat_map(|it| timers().into_iter().map(move |on| (it, on)))
-        {
-            let outcomes = [
-                in_a_task(runtime(false), limit, timer.clone()),
-                in_a_task(one_worker(), limit, timer.clone()),
-                runtime(false).block_on(or_hang(scene.play(limit, timer.clone()))),
-            ];
-            assert_eq!(outcomes, [in_time; 3], "{scene:?} on {timer:?}");
+        for form in Form::all() {
+            let in_a_task = |runtime: Runtime| {
+                let task = runtime.spawn(or_hang(case.play(form.clone())));
+                runtime.block_on(task).unwrap()
+            };
+            assert_eq!(in_a_task(runtime(false)), in_time, "{case:?}: {form:?}");
+            // Here tokio may poll the timeout ahead of the task that has the byte.
+            if !form.is_tokios() {
+                let as_main = runtime(false).block_on(or_hang(case.play(form.clone())));
+                assert_eq!(
+                    [as_main, in_a_task(one_worker())],
+                    [in_time; 2],
+                    "{case:?}: {form:?}"
+                );
+            }
         }
     }
 }
 
 #[cfg(feature = "io")]
 #[tokio::test]
-async fn a_streams_limits_let_a_byte_that_has_arrived_through() {
+async fn a_streams_timeouts_let_a_byte_that_has_arrived_through() {
     for timer in timers() {
         for (idle, read) in [(ms(4), None), (Duration::MAX, Some(Duration::ZERO))] {
-            let socket = with_a_byte().await;
+            let socket = a_byte_in_a_socket();
             let mut socket =
                 pairing_timer::io::IdleTimeout::with_timer(socket, idle, timer.clone());
             socket.set_read_timeout(read);
@@ -147,7 +100,7 @@ async fn a_streams_limits_let_a_byte_that_has_arrived_through() {
 }
 
 #[tokio::test]
-async fn a_crowd_of_waiting_limits_survives_a_blocked_thread() {
+async fn many_waiting_timeouts_survive_a_blocked_thread() {
     for timer in timers() {
         let (sockets, peers): (Vec<_>, Vec<_>) = join_all((0..100).map(|_| sockets()))
             .await
@@ -175,7 +128,7 @@ async fn a_crowd_of_waiting_limits_survives_a_blocked_thread() {
 #[tokio::test]
 async fn an_overdue_sleep_beats_a_byte_in_a_select_unlike_tokios() {
     async fn byte_wins<S: Future>(sleep: fn(Instant) -> S) -> bool {
-        let (mut socket, deadline) = (with_a_byte().await, Instant::now() + ms(4));
+        let (mut socket, deadline) = (a_byte_in_a_socket(), Instant::now() + ms(4));
         thread::sleep(ms(8));
         tokio::select! {
             biased;
@@ -188,14 +141,14 @@ async fn an_overdue_sleep_beats_a_byte_in_a_select_unlike_tokios() {
 }
 
 #[test]
-fn a_limit_that_is_made_anew_at_each_poll_still_runs_out() {
+fn a_timeout_that_is_made_anew_at_each_poll_still_expires() {
     let test = |timer: Timer| {
         let deadline = Instant::now() + ms(2);
         poll_fn(move |cx| {
             assert!(deadline.elapsed() < ms(60_000), "it was held off");
             cx.waker().wake_by_ref();
-            let limited = std::pin::pin!(timer.timeout_at(deadline, pending::<()>()));
-            limited.poll(cx).map(Result::unwrap_err)
+            let timeout = std::pin::pin!(timer.timeout_at(deadline, pending::<()>()));
+            timeout.poll(cx).map(Result::unwrap_err)
         })
     };
     for timer in timers() {
@@ -210,11 +163,11 @@ fn a_limit_that_is_made_anew_at_each_poll_still_runs_out() {
 }
 
 #[test]
-fn a_limit_runs_out_though_its_runtime_makes_no_turn() {
+fn a_timeout_expires_though_its_runtime_never_polls_io() {
     for timer in timers() {
         let nested = || {
-            let limited = timer.timeout(Duration::ZERO, pending::<()>());
-            move || assert!(futures::executor::block_on(limited).is_err())
+            let timeout = timer.timeout(Duration::ZERO, pending::<()>());
+            move || assert!(futures::executor::block_on(timeout).is_err())
         };
         for runtime in [runtime(false), workers()] {
             let (first, second) = (nested(), nested());
@@ -230,7 +183,7 @@ fn a_limit_runs_out_though_its_runtime_makes_no_turn() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn on_a_paused_clock_the_grace_takes_no_time() {
+async fn on_a_paused_clock_a_zero_timeout_lets_ready_tasks_run_and_takes_no_time() {
     let (start, _later) = (Instant::now(), armed(pairing_timer::sleep(HOUR)));
     let ready_task = tokio::spawn(async {});
     assert!(
@@ -245,10 +198,10 @@ async fn on_a_paused_clock_the_grace_takes_no_time() {
     );
     assert_eq!(start.elapsed(), Duration::ZERO);
 
-    let mut limited = armed(pairing_timer::timeout(ms(5), pending::<()>()));
+    let mut timeout = armed(pairing_timer::timeout(ms(5), pending::<()>()));
     tokio::time::advance(ms(5)).await;
     assert!(matches!(
-        Task::new().poll(&mut limited),
+        Task::new().poll(&mut timeout),
         Poll::Ready(Err(_))
     ));
 }
@@ -276,7 +229,10 @@ fn a_byte_wins_though_another_worker_has_the_io_driver() {
         let won = (0..200).map(play).filter(|&in_time| in_time).count();
         // A precise timer, and tokio's alternative one, can only give that worker a millisecond.
         // The others lose only if the system suspends it in the middle of its poll.
-        let is_blind = cfg!(tokio_unstable) || format!("{timer:?}").contains("precise");
-        assert!(won > if is_blind { 100 } else { 195 }, "{won} on {timer:?}");
+        let only_waits = cfg!(tokio_unstable) || format!("{timer:?}").contains("precise");
+        assert!(
+            won > if only_waits { 100 } else { 195 },
+            "{won} on {timer:?}"
+        );
     }
 }

@@ -1,0 +1,290 @@
+//! Timeouts on a busy or blocked runtime, on the real clock. Each case runs on tokio's timer too.
+
+use std::future::{pending, poll_fn, ready};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
+use std::task::Poll;
+use std::thread;
+
+use futures::FutureExt;
+use futures::future::join_all;
+use pairing_timer::{Duration, Instant};
+use tokio::io::AsyncReadExt;
+use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::task::{coop, yield_now};
+
+use crate::support::timeouts::Form;
+use crate::support::*;
+
+/// Two workers on tokio's usual timer, even under `tokio_unstable`.
+fn two_workers() -> Runtime {
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(2).enable_all().build().unwrap()
+}
+
+/// Returns an instant that tokio's wheel has passed.
+async fn an_instant_ago() -> Instant {
+    let past = Instant::now();
+    tokio::time::sleep(ms(3)).await;
+    past
+}
+
+#[test]
+fn a_backlog_of_tasks_does_not_hold_off_the_main_futures_timeout() {
+    for form in Form::all() {
+        for runtime in [runtime(false), two_workers()] {
+            let is_over = Arc::new(AtomicBool::new(false));
+            let in_time = runtime.block_on(async {
+                let job = |is_over: Arc<AtomicBool>| async move {
+                    if !is_over.load(SeqCst) {
+                        thread::sleep(ms(2));
+                    }
+                };
+                let jobs: Vec<_> = (0..10_000)
+                    .map(|_| tokio::spawn(job(is_over.clone())))
+                    .collect();
+                form.wrap(Instant::now() + ms(20), join_all(jobs).map(drop))
+                    .await
+            });
+            is_over.store(true, SeqCst);
+            assert!(!in_time, "{form:?}");
+        }
+    }
+}
+
+#[test]
+fn a_job_that_falls_due_with_a_timeout_and_blocks_the_only_worker_does_not_hold_it_off() {
+    let job_is_told_to_stop = |form: &Form| {
+        one_worker().block_on(async {
+            let (stop, stopped) = mpsc::channel();
+            let timeout = form.wrap(Instant::now() + ms(20), pending());
+            let due = form.sleep_until(Instant::now() + ms(20));
+            let job = tokio::spawn(due.map(move |()| stopped.recv_timeout(ms(5000))));
+            assert!(!timeout.await);
+            let _ = stop.send(());
+            job.await.unwrap().is_ok()
+        })
+    };
+    for form in Form::all() {
+        // Two timerfds for one instant may expire in either order, a few microseconds apart.
+        let attempts = if form.is_on("reactor") { 5 } else { 1 };
+        assert!(
+            (0..attempts).any(|_| job_is_told_to_stop(&form)),
+            "{form:?}"
+        );
+    }
+}
+
+#[test]
+fn a_past_deadline_fails_under_a_nested_block_on() {
+    for form in Form::all() {
+        for runtime in [one_worker(), runtime(false)] {
+            let form = form.clone();
+            let task = runtime.spawn(async move {
+                let past = an_instant_ago().await;
+                futures::executor::block_on(form.wrap(past, pending()))
+            });
+            assert!(!runtime.block_on(or_hang(task)).unwrap());
+        }
+    }
+}
+
+#[test]
+fn a_loop_that_never_yields_and_makes_a_new_timeout_at_each_step_ends() {
+    async fn spin(form: Form) {
+        let deadline = Instant::now() + ms(5);
+        loop {
+            assert!(deadline.elapsed() < ms(60_000), "{form:?} never expired");
+            tokio::select! {
+                biased;
+                _ = form.wrap(deadline, pending()) => return assert!(Instant::now() >= deadline),
+                () = ready(()) => {}
+            }
+        }
+    }
+    for form in Form::all().into_iter().filter(|form| form.is_absolute) {
+        two_workers().block_on(spin(form.clone()));
+        // In a task, the loop may be blocking the thread that drives any other kind of timer.
+        if form.is_on("precise") {
+            for runtime in [runtime(false), workers()] {
+                runtime.block_on(runtime.spawn(spin(form.clone()))).unwrap();
+            }
+        }
+    }
+}
+
+#[test]
+fn a_timeout_beats_a_later_sleep_in_a_biased_select() {
+    async fn race(form: Form) {
+        let mut rounds = 0;
+        while rounds < 10 {
+            let start = Instant::now();
+            let mut timeout = form.wrap(start + ms(10), pending());
+            let mut sleep = form.sleep_until(Instant::now() + ms(10));
+            let mut first_poll_ended = None;
+            let timeout_won = poll_fn(|cx| {
+                let poll = match timeout.poll_unpin(cx) {
+                    Poll::Ready(_) => Poll::Ready(true),
+                    Poll::Pending => sleep.poll_unpin(cx).map(|()| false),
+                };
+                first_poll_ended.get_or_insert_with(Instant::now);
+                poll
+            });
+            let timeout_won = timeout_won.await;
+            // A round counts only if both timers had to wait.
+            if first_poll_ended < Some(start + ms(10)) {
+                assert!(timeout_won, "{form:?}");
+                rounds += 1;
+            }
+        }
+    }
+    // A precise timer's timeout waits for the runtime's next I/O poll, and its sleep does not.
+    for form in Form::all()
+        .into_iter()
+        .filter(|form| !form.is_on("precise"))
+    {
+        for runtime in [runtime(false), two_workers()] {
+            runtime.block_on(race(form.clone()));
+            runtime.block_on(runtime.spawn(race(form.clone()))).unwrap();
+        }
+    }
+}
+
+#[test]
+fn a_timeout_does_not_overtake_an_earlier_or_equal_sleep_inside_it() {
+    async fn overtaken(form: &Form, inner: &Form) -> usize {
+        let (start, mut rng) = (Instant::now() + ms(10), fastrand::Rng::with_seed(1));
+        let call = |n: u32| {
+            let at = start + Duration::from_micros(rng.u64(..15_000));
+            let mut sleep = inner.sleep_until(at);
+            // This puts some of the sleeps into another shard than their timeouts.
+            let is_over = n.is_multiple_of(3) && Task::new().poll(&mut sleep).is_ready();
+            let sleep = if is_over { ready(()).boxed() } else { sleep };
+            tokio::spawn(form.wrap(at + Duration::from_micros(100) * (n % 2), sleep))
+        };
+        let calls = join_all((0..1500).map(call)).await;
+        calls.into_iter().filter(|it| !it.as_ref().unwrap()).count()
+    }
+    let tokios = Form::tokio();
+    assert_eq!(runtime(false).block_on(overtaken(&tokios, &tokios)), 0);
+    let on_default = |form: &Form| form.is_on("default") && form.is_absolute;
+    for form in Form::all().into_iter().filter(on_default) {
+        for inner in [&tokios, &form] {
+            for runtime in [runtime(false), two_workers()] {
+                let overtaken = runtime.block_on(overtaken(&form, inner));
+                assert_eq!(overtaken, 0, "{form:?} around a sleep of {inner:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_byte_wins_though_the_task_is_slow_and_keeps_waking_itself() {
+    async fn read_slowly(form: Form) -> bool {
+        let mut socket = a_byte_in_a_socket();
+        let mut timeout = form.wrap(Instant::now() + ms(4), async move {
+            thread::sleep(ms(8));
+            socket.read_u8().await.unwrap();
+        });
+        let slowly = poll_fn(|cx| {
+            thread::sleep(ms(1));
+            cx.waker().wake_by_ref();
+            timeout.poll_unpin(cx)
+        });
+        slowly.await
+    }
+    for form in Form::all() {
+        for runtime in [runtime(false), one_worker()] {
+            let task = runtime.spawn(read_slowly(form.clone()));
+            assert!(runtime.block_on(task).unwrap(), "{form:?}");
+        }
+    }
+}
+
+#[test]
+fn an_overdue_sleep_is_ready_at_its_first_poll_in_block_on() {
+    for form in Form::all() {
+        two_workers().block_on(async {
+            let past = an_instant_ago().await;
+            for _ in 0..10 {
+                // A yield renews the cooperative budget.
+                yield_now().await;
+                let is_ready = |_| form.sleep_until(past).now_or_never().is_some();
+                assert!((0..100).all(is_ready), "{form:?}");
+            }
+        });
+    }
+}
+
+#[test]
+fn an_expiring_timeout_spawns_no_task() {
+    for form in Form::all() {
+        for (runtime, wait) in [(runtime(false), 0), (runtime(false), 2), (two_workers(), 0)] {
+            let form = form.clone();
+            let task = runtime.spawn(async move {
+                let most = Arc::new(AtomicUsize::new(0));
+                let theirs = Arc::clone(&most);
+                // Under `tokio_unstable`, a thread's first timer spawns a task to probe tokio's.
+                form.sleep_until(Instant::now() + ms(2)).await;
+                let restless = poll_fn(move |cx| {
+                    theirs.fetch_max(Handle::current().metrics().num_alive_tasks(), SeqCst);
+                    cx.waker().wake_by_ref();
+                    Poll::Pending
+                });
+                assert!(!form.wrap(Instant::now() + ms(wait), restless).await);
+                most.load(SeqCst)
+            });
+            assert!(runtime.block_on(task).unwrap() <= 1 + usize::from(cfg!(tokio_unstable)));
+        }
+    }
+}
+
+#[test]
+fn dropped_timeouts_keep_no_waker_under_an_idle_runtime() {
+    for form in Form::all() {
+        let (runtime, task) = (runtime(false), Task::new());
+        let _entered = runtime.enter();
+        for _ in 0..1000 {
+            let _ = task.poll(&mut form.wrap(Instant::now(), pending()));
+        }
+        // A timer thread may be in the middle of waking the task.
+        assert!(Arc::strong_count(&task) <= 2, "{form:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_loop_of_zero_sleeps_lets_no_time_pass_and_unconstrained_runs_no_other_task() {
+    let (start, other) = (Instant::now(), tokio::spawn(async {}));
+    let sleeps = || async {
+        for _ in 0..1000 {
+            pairing_timer::sleep(Duration::ZERO).await;
+        }
+    };
+    coop::unconstrained(sleeps()).await;
+    assert!(!other.is_finished());
+    tokio::time::advance(Duration::from_micros(300)).await;
+    sleeps().await;
+    assert!(other.is_finished());
+    assert_eq!(start.elapsed(), Duration::from_micros(300));
+}
+
+#[test]
+fn a_timeout_that_the_runtime_fired_fails_at_its_next_poll() {
+    for form in Form::all()
+        .into_iter()
+        .filter(|form| !form.is_on("precise"))
+    {
+        runtime(false).block_on(async {
+            let task = Task::new();
+            let mut timeout = loop {
+                let deadline = Instant::now() + ms(5);
+                let mut timeout = form.wrap(deadline, pending());
+                if task.poll(&mut timeout).is_pending() && Instant::now() < deadline {
+                    break timeout;
+                }
+            };
+            form.sleep_until(Instant::now() + ms(8)).await;
+            assert_eq!(task.poll(&mut timeout), Poll::Ready(false), "{form:?}");
+        });
+    }
+}

@@ -1,0 +1,99 @@
+//! Task dumps must not stop any timer. `.ci/dumps` runs these, with the flags that they need.
+#![cfg(all(tokio_unstable, pairing_timer_taskdump))]
+
+mod support;
+
+use std::future::{pending, poll_fn};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use futures::FutureExt;
+use pairing_timer::{Duration, Instant};
+use tokio::runtime::dump::Trace;
+use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::task::yield_now;
+
+use support::timeouts::Form;
+use support::*;
+
+fn runtimes() -> [Runtime; 2] {
+    let mut workers = Builder::new_multi_thread();
+    [
+        runtime(false),
+        workers.worker_threads(2).enable_all().build().unwrap(),
+    ]
+}
+
+#[test]
+fn timers_go_on_after_dumps() {
+    for form in Form::all() {
+        for runtime in runtimes() {
+            runtime.block_on(or_hang(async {
+                let mut counts = Vec::new();
+                for wait in [Duration::ZERO, Duration::from_micros(300), ms(2)] {
+                    let (form, count) = (form.clone(), Arc::new(AtomicUsize::new(0)));
+                    counts.push(Arc::clone(&count));
+                    tokio::spawn(async move {
+                        loop {
+                            form.sleep_until(Instant::now() + wait + ms(1)).await;
+                            assert!(!form.wrap(Instant::now() + wait, pending()).await);
+                            count.fetch_add(1, SeqCst);
+                        }
+                    });
+                }
+                for _ in 0..10 {
+                    // A new task has its first poll in the dump.
+                    let first_poll = tokio::spawn(form.sleep_until(Instant::now() + ms(1)));
+                    Handle::current().dump().await;
+                    first_poll.await.unwrap();
+                }
+                for count in counts {
+                    let before = count.load(SeqCst);
+                    while count.load(SeqCst) < before + 2 {
+                        form.sleep_until(Instant::now() + ms(1)).await;
+                    }
+                }
+            }));
+        }
+    }
+}
+
+#[test]
+fn a_first_poll_under_a_trace_loses_no_timer() {
+    async fn trace_then_await(form: Form) {
+        let mut sleep = form.sleep_until(Instant::now() + ms(5));
+        let mut timeout = form.wrap(Instant::now(), pending());
+        let traced = poll_fn(|cx| {
+            let poll = || (sleep.poll_unpin(cx), timeout.poll_unpin(cx));
+            std::task::Poll::Ready(Trace::capture(poll).0)
+        });
+        let (slept, expired) = traced.await;
+        assert!(slept.is_pending() && expired.is_pending(), "{form:?}");
+        yield_now().await;
+        sleep.await;
+        assert!(!timeout.await);
+        form.sleep_until(Instant::now() + ms(1)).await;
+    }
+    for form in Form::all() {
+        for runtime in runtimes() {
+            runtime.block_on(or_hang(trace_then_await(form.clone())));
+        }
+        for runtime in runtimes() {
+            let task = runtime.spawn(trace_then_await(form.clone()));
+            runtime.block_on(or_hang(task)).unwrap();
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_dump_does_not_show_where_our_sleep_waits() {
+    async fn is_shown(form: Form) -> bool {
+        let task = tokio::spawn(form.sleep_until(Instant::now() + HOUR));
+        yield_now().await;
+        let dump = Handle::current().dump().await;
+        let traced = dump.tasks().iter().find(|it| it.id() == task.id()).unwrap();
+        !traced.trace().resolve_backtraces().is_empty()
+    }
+    assert!(is_shown(Form::tokio()).await);
+    assert!(!is_shown(Form::timeout_at(Default::default())).await);
+}
