@@ -26,7 +26,7 @@ pub fn cases() -> Vec<Case> {
         })
     };
     let contenders = vec![
-        ours("exact reactor", Timer::reactor),
+        ours("exact reactor", || Timer::builder().build_reactor()),
         ours("precise", || Timer::precise().unwrap()),
         ours("reactor", Timer::reactor),
         ours("default", Timer::default),

@@ -24,21 +24,20 @@ impl<Id: Copy + Eq> Forest<Id> {
         self.insert(s, node);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn delete<S: Store<Id = Id>>(&mut self, s: &mut S, node: Id) {
-        self.cut(s, node);
-        match (take(s, node, Child), self.0) {
-            (None, _) => {}
-            // It was the one root, so its pairing pass is the one to put off.
-            (Some(first), None) => {
-                s.set(first, Prev, None);
-                self.0 = Some(first);
-            }
-            (Some(first), Some(_)) => {
-                let survivors = tree::pair_only(s, first);
-                self.splice(s, survivors);
-            }
+        let Some(first) = take(s, node, Child) else {
+            return self.cut(s, node);
+        };
+        if s.get(node, Next).is_none() {
+            // The last node of a list leaves its place to its children, with no pairing. The root
+            // that `find_min` left is such a node, since new trees are inserted ahead of it.
+            tree::join(s, node, first);
+            return self.cut(s, node);
         }
+        self.cut(s, node);
+        let survivors = tree::pair_only(s, first);
+        self.splice(s, survivors);
     }
 
     /// Finishes the delete-min, which leaves one tree, and returns its root.
@@ -48,15 +47,16 @@ impl<Id: Copy + Eq> Forest<Id> {
         self.0
     }
 
-    /// Takes out the nodes that `leaves` picks, in one walk and with no pairing, and returns them
-    /// as trees of one. The others become roots, or stay a path where they rise.
-    pub(crate) fn sift<S: Store<Id = Id>>(
+    /// Takes out the nodes that `picks` returns true for, in one walk and with no pairing, and
+    /// returns them as trees of one node. Each other node becomes a root or, if its key is above that
+    /// of the node kept before it, that node's child.
+    pub(crate) fn extract_if<S: Store<Id = Id>>(
         &mut self,
         s: &mut S,
-        mut leaves: impl FnMut(&S, Id) -> bool,
+        mut picks: impl FnMut(&S, Id) -> bool,
     ) -> Self {
         // Lists that are still to be walked form a stack, through the `Prev` links of their heads.
-        let (mut stack, mut kept, mut leavers) = (self.0.take(), None, Self(None));
+        let (mut stack, mut kept, mut picked) = (self.0.take(), None, Self(None));
         while let Some(node) = stack {
             stack = take(s, node, Prev);
             for head in [take(s, node, Next), take(s, node, Child)]
@@ -65,8 +65,8 @@ impl<Id: Copy + Eq> Forest<Id> {
             {
                 s.set(head, Prev, stack.replace(head));
             }
-            if leaves(s, node) {
-                leavers.insert(s, node);
+            if picks(s, node) {
+                picked.insert(s, node);
                 continue;
             }
             match kept.replace(node) {
@@ -74,7 +74,7 @@ impl<Id: Copy + Eq> Forest<Id> {
                 _ => self.insert(s, node),
             }
         }
-        leavers
+        picked
     }
 
     #[inline(always)]

@@ -1,18 +1,22 @@
 //! Nodes in deadline order, first in first out among equals. No clock, locks or wakers.
 //!
-//! A small schedule is one pure pairing heap. A large one puts new nodes into [`windows`].
+//! A small schedule is one pure pairing heap. A large one puts new nodes into [`windows`]. Each heap
+//! puts off its pairing pass until [`Schedule::first`] needs its minimum.
 
-mod fetch;
+mod postponed;
+mod prefetch;
 mod rank;
-mod refile;
+mod table;
 #[cfg(test)]
 mod tests;
 mod widths;
+mod window;
 mod windows;
 
+pub(crate) use postponed::Sweep;
 pub(crate) use rank::{PackedRank, Rank};
-pub(crate) use refile::Sweep;
-use windows::{WindowId, Windows};
+use window::{Window, WindowId};
+use windows::Windows;
 
 use crate::clock::Tick;
 use crate::heap::slab::{Index, Nodes};
@@ -50,23 +54,25 @@ impl<V> Ranked for Nodes<'_, PackedRank, V> {
 }
 
 pub(crate) struct Schedule<Id> {
-    /// The heap of the nodes that are in no window.
-    root: Option<Id>,
+    /// The heap of the nodes that were inserted while the schedule was small. It has no slice, and
+    /// its window number in a rank is 0.
+    base: Window<Id>,
     windows: Windows<Id>,
     len: usize,
+    /// The sequence number given out last.
     sequence: u64,
     /// The node inserted last, while it is scheduled.
     newest: Option<Id>,
     /// The deadline inserted last, and how many in a row have risen up to it.
     run: (Tick, u32),
-    /// Whether to do without windows and runs, to show what they are worth.
+    /// Whether to do without windows and paths, to show what they are worth.
     plain: bool,
 }
 
 impl<Id: Copy + Eq> Schedule<Id> {
     pub(crate) const fn new() -> Self {
         Self {
-            root: None,
+            base: Window::EMPTY,
             windows: Windows::new(),
             len: 0,
             sequence: 0,
@@ -86,21 +92,37 @@ impl<Id: Copy + Eq> Schedule<Id> {
         self.len
     }
 
-    /// The node that is due first, and its deadline.
+    /// The node that is due first, and its deadline. Makes the pairing passes that finding it takes.
     #[inline]
-    pub(crate) fn first(&self, rank: impl FnOnce(Id) -> Rank) -> Option<(Id, Tick)> {
-        let own = self.root.map(|root| (root, rank(root)));
-        let (node, rank) = match (own, self.windows.first()) {
-            (Some(own), Some(other)) if other.1 < own.1 => other,
-            (own, other) => own.or(other)?,
-        };
-        Some((node, rank.deadline()))
+    pub(crate) fn first<S: Ranked<Id = Id>>(&mut self, s: &mut S) -> Option<(Id, Tick)> {
+        let window = (self.windows.first())
+            .filter(|window| window.bound < self.base.bound)
+            .unwrap_or(&self.base);
+        match window.exact {
+            true => window.min(),
+            false => self.find_first(s),
+        }
+    }
+
+    /// Pairs the heap with the lowest bound, until that heap is exact.
+    #[inline(never)]
+    fn find_first<S: Ranked<Id = Id>>(&mut self, s: &mut S) -> Option<(Id, Tick)> {
+        loop {
+            match self.windows.first() {
+                Some(window) if window.bound < self.base.bound => match window.exact {
+                    true => return window.min(),
+                    false => self.windows.pair_first(s),
+                },
+                _ if self.base.exact => return self.base.min(),
+                _ => self.base.find_min(s),
+            }
+        }
     }
 
     /// A hint, after a sleep, that the nodes due by `now` are about to be removed.
     #[inline]
-    pub(crate) fn wake(&mut self, s: &impl Ranked<Id = Id>, now: Tick) {
-        self.windows.wake(s, now);
+    pub(crate) fn prefetch_due(&mut self, s: &impl Ranked<Id = Id>, now: Tick) {
+        self.windows.prefetch_due(s, now);
     }
 
     /// Schedules a node that has no links.
@@ -109,13 +131,13 @@ impl<Id: Copy + Eq> Schedule<Id> {
         let rising = u32::from(deadline >= self.run.0);
         self.run = (deadline, (self.run.1 + 1).min(RUN) * rising);
         self.sequence += 1;
-        let rank = self.admit(s, node, deadline, self.sequence);
+        let rank = self.assign_rank(s, node, deadline, self.sequence);
 
-        // Timeouts of one length arrive in order. Hung one below the other they form a path, which
-        // is as valid a heap as any, and on which delete-min has nothing to pair.
+        // Timeouts of one length arrive in order. With each as the child of the one before, they
+        // form a path, which is a valid heap on which delete-min has nothing to pair.
         match self.newest.replace(node) {
             Some(newest) if self.extends_run(s, newest, rank) => tree::adopt(s, newest, node),
-            _ => self.meld(s, node, rank),
+            _ => self.link(s, node, rank),
         }
     }
 
@@ -127,16 +149,16 @@ impl<Id: Copy + Eq> Schedule<Id> {
         }
     }
 
-    /// Schedules a node that has no links, at the place in line that its rank gives it.
+    /// Schedules a node that has no links, with the deadline and sequence number that it had.
     pub(crate) fn restore<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id) {
         let old = s.rank(node);
-        let rank = self.admit(s, node, old.deadline(), old.sequence());
-        self.meld(s, node, rank);
+        let rank = self.assign_rank(s, node, old.deadline(), old.sequence());
+        self.link(s, node, rank);
     }
 
-    /// Counts a node in, chooses its window and gives it its rank.
+    /// Counts a node as scheduled, chooses its window and gives it its rank.
     #[inline(always)]
-    fn admit<S: Ranked<Id = Id>>(
+    fn assign_rank<S: Ranked<Id = Id>>(
         &mut self,
         s: &mut S,
         node: Id,
@@ -145,7 +167,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
     ) -> Rank {
         let mut window = 0;
         if self.len >= WINDOWS_FROM && !self.plain {
-            window = self.windows.admit(deadline, self.len).get();
+            window = self.windows.choose(s, deadline, self.len).get();
         }
         self.len += 1;
         let rank = Rank::new(deadline, sequence, window);
@@ -153,26 +175,27 @@ impl<Id: Copy + Eq> Schedule<Id> {
         rank
     }
 
+    /// Puts a node into the heap that its rank names.
     #[inline(always)]
-    fn meld<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id, rank: Rank) {
+    fn link<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id, rank: Rank) {
         match WindowId::new(rank.window()) {
             Some(id) => self.windows.insert(s, id, node, rank),
-            None => self.root = Some(tree::meld(s, self.root, node)),
+            None => _ = self.base.insert(s, node, rank),
         }
     }
 
     /// Takes a scheduled node out.
     #[inline(always)]
     pub(crate) fn remove<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id) {
-        self.count_out(node);
+        self.count_removed(node);
         match WindowId::new(s.rank(node).window()) {
             Some(id) => self.windows.remove(s, id, node),
-            None => self.root = self.root.and_then(|root| tree::delete(s, root, node)),
+            None => self.base.remove(s, node),
         }
     }
 
     #[inline(always)]
-    fn count_out(&mut self, node: Id) {
+    fn count_removed(&mut self, node: Id) {
         if self.newest == Some(node) {
             self.newest = None;
         }
@@ -180,19 +203,24 @@ impl<Id: Copy + Eq> Schedule<Id> {
     }
 
     /// Gives a scheduled node a new deadline, behind the others that have it.
+    ///
+    /// A move to earlier is a decrease-key, unless it leaves the slice of the node's window. That,
+    /// and a move to later, is a delete and an insert.
     #[inline]
     pub(crate) fn reschedule<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id, deadline: Tick) {
         let old = s.rank(node);
-        if deadline >= old.deadline() {
+        let id = WindowId::new(old.window());
+        let leaves_slice = |id| (deadline.0 ^ old.deadline().0) >> self.windows.table[id].width > 0;
+        if deadline >= old.deadline() || id.is_some_and(leaves_slice) {
             self.remove(s, node);
             return self.insert(s, node, deadline);
         }
         self.sequence += 1;
         let rank = Rank::new(deadline, self.sequence, old.window());
         s.set_rank(node, rank);
-        match WindowId::new(rank.window()) {
+        match id {
             Some(id) => self.windows.decrease_key(s, id, node, rank),
-            None => self.root = self.root.map(|root| tree::decrease_key(s, root, node)),
+            None => _ = self.base.decrease_key(s, node, rank),
         }
     }
 

@@ -5,15 +5,24 @@ use fastrand::Rng;
 use super::*;
 use crate::heap::slab::Slab;
 
-/// A schedule beside a sorted map from `(deadline, turn)` to node.
+/// A schedule beside a sorted map from `(deadline, sequence)` to node.
 struct Pair {
     slab: Slab<PackedRank, (Tick, u64)>,
     schedule: Schedule<Index>,
     model: BTreeMap<(Tick, u64), Index>,
-    turn: u64,
+    sequence: u64,
 }
 
 impl Pair {
+    fn new() -> Self {
+        Self {
+            slab: Slab::new(),
+            schedule: Schedule::new(),
+            model: BTreeMap::new(),
+            sequence: 0,
+        }
+    }
+
     fn insert(&mut self, deadline: Tick) {
         let node = self.slab.insert(PackedRank::default(), (deadline, 0)).index;
         self.schedule.insert(&mut self.slab.nodes(), node, deadline);
@@ -28,9 +37,9 @@ impl Pair {
     }
 
     fn record(&mut self, node: Index, deadline: Tick) {
-        self.turn += 1;
-        *self.slab.value_mut(node) = (deadline, self.turn);
-        self.model.insert((deadline, self.turn), node);
+        self.sequence += 1;
+        *self.slab.value_mut(node) = (deadline, self.sequence);
+        self.model.insert((deadline, self.sequence), node);
     }
 
     fn remove(&mut self, node: Index) {
@@ -38,8 +47,8 @@ impl Pair {
         self.model.remove(&self.slab.remove(node).2);
     }
 
-    fn first(&self) -> Option<(Index, Tick)> {
-        let first = self.schedule.first(|node| self.slab.key(node).0);
+    fn first(&mut self) -> Option<(Index, Tick)> {
+        let first = self.schedule.first(&mut self.slab.nodes());
         let expected = self.model.first_key_value();
         assert_eq!(
             first,
@@ -50,38 +59,40 @@ impl Pair {
 
     /// Checks every heap, and returns how many windows are in use.
     fn check(&mut self) -> usize {
-        let store = self.slab.nodes();
-        let windows = self.schedule.windows.check();
-        let own = self.schedule.root.map(|root| (0, root, store.rank(root)));
+        let (store, windows) = (self.slab.nodes(), &self.schedule.windows);
+        let ids = windows.check();
+        let in_table = ids.iter().map(|&id| (id.get(), &windows.table[id]));
         let mut nodes = 0;
-        for (window, first, bound) in windows
-            .iter()
-            .map(|&(id, first, bound)| (id.get(), first, bound))
-            .chain(own)
-        {
-            let roots =
-                std::iter::successors(Some(first), |&root| store.get(root, tree::Link::Next));
-            for node in roots.flat_map(|root| tree::check(&store, root)) {
-                assert_eq!(store.rank(node).window(), window);
-                assert!(bound <= store.rank(node));
+        for (number, window) in in_table.chain([(0, &self.schedule.base)]) {
+            let next = |&root: &Index| store.get(root, tree::Link::Next);
+            let roots: Vec<_> = std::iter::successors(window.heap.0, next).collect();
+            assert!(window.exact || !window.shared);
+            if window.exact {
+                assert!(roots.iter().all(|&root| store.rank(root) == window.bound));
+            }
+            for node in roots.iter().flat_map(|&root| tree::check(&store, root)) {
+                let rank = store.rank(node);
+                assert_eq!(rank.window(), number);
+                assert!(window.bound <= rank);
+                assert!(number == 0 || window.shared || window.covers(rank.deadline()));
                 nodes += 1;
             }
         }
         assert_eq!([nodes, self.schedule.len()], [self.model.len(); 2]);
-        windows.len()
+        ids.len()
+    }
+
+    fn exact_windows(&self) -> usize {
+        let windows = self.schedule.windows.table.iter_from(WindowId::MIN);
+        windows.filter(|(_, window)| window.exact).count()
     }
 }
 
-/// Grows past the point where windows open and drains again, twice, while time moves on. Returns
+/// Grows a schedule until it has windows and drains it again, twice, while time moves on. Returns
 /// the most windows that were in use.
 fn rise_and_fall(mut delay: impl FnMut(&mut Rng) -> u64) -> usize {
     let mut rng = Rng::with_seed(7);
-    let mut pair = Pair {
-        slab: Slab::new(),
-        schedule: Schedule::new(),
-        model: BTreeMap::new(),
-        turn: 0,
-    };
+    let mut pair = Pair::new();
     let (mut now, mut most_windows) = (1_u64 << 62, 0);
     for target in [3 * WINDOWS_FROM, 0, 2 * WINDOWS_FROM, 0] {
         while pair.model.len() != target {
@@ -91,18 +102,19 @@ fn rise_and_fall(mut delay: impl FnMut(&mut Rng) -> u64) -> usize {
                 .range((Tick(now.saturating_add(delay(&mut rng))), 0)..)
                 .next();
             let inserts = if target == 0 { 1 } else { 6 };
-            match (rng.u8(..10), near.map(|(_, &node)| node), pair.first()) {
-                (roll, ..) if roll < inserts => pair.insert(deadline),
-                (6 | 7, Some(node), _) => pair.reschedule(node, deadline),
-                (8, Some(node), _) => pair.remove(node),
-                (.., Some((node, deadline))) => {
-                    now = now.max(deadline.0);
-                    pair.remove(node);
+            match (rng.u8(..10), near.map(|(_, &node)| node)) {
+                (roll, _) if roll < inserts => pair.insert(deadline),
+                (6 | 7, Some(node)) => pair.reschedule(node, deadline),
+                (8, Some(node)) => pair.remove(node),
+                _ => {
+                    if let Some((node, deadline)) = pair.first() {
+                        now = now.max(deadline.0);
+                        pair.remove(node);
+                    }
                 }
-                _ => {}
             }
             if rng.u16(..500) == 0 {
-                pair.schedule.wake(
+                pair.schedule.prefetch_due(
                     &pair.slab.nodes(),
                     Tick(now.saturating_add(delay(&mut rng))),
                 );
@@ -144,11 +156,57 @@ fn runs_of_rising_and_falling_deadlines_leave_in_order() {
 
 const SECOND: u64 = 1_000_000_000;
 
-/// A schedule whose nodes are postponed behind its back, as sleeps are.
+#[test]
+fn short_moves_to_earlier_keep_the_order_and_the_window() {
+    let (mut pair, mut rng) = (Pair::new(), Rng::with_seed(7));
+    (0..3 * WINDOWS_FROM).for_each(|_| pair.insert(Tick(SECOND + rng.u64(..60 * SECOND))));
+    let nodes: Vec<_> = pair.slab.indices().collect();
+    let mut stayed = 0;
+    for &node in &nodes {
+        let old = pair.slab.key(node).0;
+        pair.reschedule(node, Tick(old.deadline().0 - 5_000_000));
+        stayed += usize::from(pair.slab.key(node).0.window() == old.window());
+        pair.first();
+    }
+    assert!(stayed > nodes.len() * 9 / 10, "{stayed}");
+    pair.check();
+}
+
+#[test]
+fn nodes_that_leave_before_the_minimum_is_needed_are_never_paired() {
+    let (mut pair, mut rng) = (Pair::new(), Rng::with_seed(7));
+    (0..1000).for_each(|_| pair.insert(Tick(rng.u64(..SECOND))));
+    for _ in 0..500 {
+        let (_, &earliest) = pair.model.first_key_value().unwrap();
+        pair.remove(earliest);
+    }
+    let nodes: Vec<_> = pair.slab.indices().collect();
+    let store = pair.slab.nodes();
+    let has_child = |&node: &Index| store.get(node, tree::Link::Child).is_some();
+    assert!(!nodes.iter().any(has_child));
+    pair.first();
+}
+
+#[test]
+fn finding_the_minimum_pairs_few_windows_after_nodes_were_brought_forward_and_removed() {
+    let (mut pair, mut rng) = (Pair::new(), Rng::with_seed(7));
+    (0..30_000).for_each(|_| pair.insert(Tick(3600 * SECOND + rng.u64(..60 * SECOND))));
+    let nodes: Vec<_> = pair.slab.indices().step_by(10).collect();
+    for (&node, millis) in nodes.iter().zip(1..) {
+        pair.reschedule(node, Tick(millis * 1_000_000));
+    }
+    nodes.iter().rev().for_each(|&node| pair.remove(node));
+    let before = pair.exact_windows();
+    pair.first();
+    assert!(pair.check() > 200);
+    assert!(pair.exact_windows() - before <= 16);
+}
+
+/// A schedule whose nodes are postponed without its being told, as sleeps are.
 struct Lagging {
     slab: Slab<PackedRank, ()>,
     schedule: Schedule<Index>,
-    /// Each node's deadline, whether it was postponed, and its turn: the order to leave in.
+    /// Each node's deadline, whether it was postponed, and its sequence number: the order to leave in.
     wanted: HashMap<Index, (Tick, bool, usize)>,
     sweep: Sweep,
 }
@@ -157,15 +215,18 @@ impl Lagging {
     /// Schedules `count` nodes, each with a deadline and perhaps one that it is postponed to.
     fn new(count: usize, mut deadlines: impl FnMut(&mut Rng) -> (u64, Option<u64>)) -> Self {
         let (mut slab, mut schedule, mut rng) = (Slab::new(), Schedule::new(), Rng::with_seed(7));
-        let insert = |turn| {
-            let (filed, later) = deadlines(&mut rng);
+        let insert = |sequence| {
+            let (scheduled, later) = deadlines(&mut rng);
             let node = slab.insert(PackedRank::default(), ()).index;
-            schedule.insert(&mut slab.nodes(), node, Tick(filed));
-            (node, (Tick(later.unwrap_or(filed)), later.is_some(), turn))
+            schedule.insert(&mut slab.nodes(), node, Tick(scheduled));
+            (
+                node,
+                (Tick(later.unwrap_or(scheduled)), later.is_some(), sequence),
+            )
         };
         let wanted = (0..count).map(insert).collect();
         let mut sweep = Sweep::IDLE;
-        sweep.ask(count, Tick::MIN);
+        sweep.request(count, Tick::MIN);
         Self {
             slab,
             schedule,
@@ -174,11 +235,11 @@ impl Lagging {
         }
     }
 
-    /// Returns how many nodes it refiled.
-    fn look_ahead(&mut self, now: Tick) -> usize {
+    /// Returns how many nodes it reinserted.
+    fn reinsert_ahead(&mut self, now: Tick) -> usize {
         let before = self.lagging();
         let wanted = |node| self.wanted[&node].0;
-        (self.schedule).look_ahead(&mut self.slab.nodes(), &mut self.sweep, now, wanted);
+        (self.schedule).reinsert_ahead(&mut self.slab.nodes(), &mut self.sweep, now, wanted);
         before - self.lagging()
     }
 
@@ -194,11 +255,12 @@ impl Lagging {
         expected.sort_by_key(|node| self.wanted[node]);
         let (store, wanted) = (&mut self.slab.nodes(), |node| self.wanted[&node].0);
         for (left, node) in expected.into_iter().rev().enumerate().rev() {
-            while self.schedule.refile_first(store, wanted).is_some() {}
-            assert_eq!(
-                self.schedule.first(|it| store.rank(it)),
-                Some((node, wanted(node)))
-            );
+            while self
+                .schedule
+                .reinsert_first_if_postponed(store, wanted)
+                .is_some()
+            {}
+            assert_eq!(self.schedule.first(store), Some((node, wanted(node))));
             self.schedule.remove(store, node);
             assert_eq!(self.schedule.len(), left);
         }
@@ -207,7 +269,7 @@ impl Lagging {
 }
 
 #[test]
-fn postponed_nodes_leave_in_order_whenever_they_are_refiled() {
+fn postponed_nodes_leave_in_order_whenever_they_are_reinserted() {
     for (count, step, looks) in [
         (500, 1, 2),
         (6000, 1, 0),
@@ -215,37 +277,37 @@ fn postponed_nodes_leave_in_order_whenever_they_are_refiled() {
         (17_000, 1, 4),
     ] {
         let mut lagging = Lagging::new(count, |rng| {
-            let filed = SECOND + rng.u64(..SECOND) / step * step;
-            let later = filed + (1 + rng.u64(..2 * SECOND) / step) * step;
-            (filed, rng.bool().then_some(later))
+            let scheduled = SECOND + rng.u64(..SECOND) / step * step;
+            let later = scheduled + (1 + rng.u64(..2 * SECOND) / step) * step;
+            (scheduled, rng.bool().then_some(later))
         });
         for look in 0..looks {
-            lagging.look_ahead(Tick(SECOND - 1000 + look * SECOND / 8));
+            lagging.reinsert_ahead(Tick(SECOND - 1000 + look * SECOND / 8));
         }
         lagging.assert_leave_in_order();
     }
 }
 
 #[test]
-fn looking_ahead_goes_as_far_as_a_node_that_will_fire_or_would_gain_little() {
-    let mut filed = 0;
+fn reinserting_ahead_goes_as_far_as_a_node_that_will_fire_or_would_gain_little() {
+    let mut scheduled = 0;
     let mut lagging = Lagging::new(100, |_| {
-        filed += SECOND;
+        scheduled += SECOND;
         (
-            filed,
-            (filed != 11 * SECOND).then_some(filed + 1000 * SECOND),
+            scheduled,
+            (scheduled != 11 * SECOND).then_some(scheduled + 1000 * SECOND),
         )
     });
-    assert_eq!(lagging.look_ahead(Tick::MIN), 10);
-    assert_eq!(lagging.look_ahead(Tick::MIN), 0);
+    assert_eq!(lagging.reinsert_ahead(Tick::MIN), 10);
+    assert_eq!(lagging.reinsert_ahead(Tick::MIN), 0);
 
     let mut lagging = Lagging::new(100, |_| (30 * SECOND, Some(31 * SECOND)));
-    assert_eq!(lagging.look_ahead(Tick::MIN), 0);
-    assert_eq!(lagging.look_ahead(Tick(30 * SECOND)), 100);
+    assert_eq!(lagging.reinsert_ahead(Tick::MIN), 0);
+    assert_eq!(lagging.reinsert_ahead(Tick(30 * SECOND)), 100);
 }
 
 #[test]
-fn a_sweep_clears_a_burst_in_short_slices_before_it_comes_up_and_then_rests() {
+fn a_sweep_clears_a_burst_in_short_steps_before_it_is_due_and_then_rests() {
     const COUNT: usize = 30_000;
     for spread in [1, 1_000_000] {
         // One node that will fire comes first, so that only the sweep gets at the others.
@@ -257,11 +319,11 @@ fn a_sweep_clears_a_burst_in_short_slices_before_it_comes_up_and_then_rests() {
             );
             first.take().unwrap_or(postponed)
         });
-        let mut slices = 0;
-        while lagging.sweep.due() != Tick::NEVER {
-            assert!(lagging.sweep.due() < Tick(10 * SECOND) && slices < 12);
-            assert!(lagging.look_ahead(lagging.sweep.due()) < COUNT / 3);
-            slices += 1;
+        let mut steps = 0;
+        while lagging.sweep.next_step() != Tick::NEVER {
+            assert!(lagging.sweep.next_step() < Tick(10 * SECOND) && steps < 12);
+            assert!(lagging.reinsert_ahead(lagging.sweep.next_step()) < COUNT / 3);
+            steps += 1;
         }
         assert_eq!(lagging.lagging(), WINDOWS_FROM - 1);
         lagging.assert_leave_in_order();

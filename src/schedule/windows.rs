@@ -1,165 +1,88 @@
 //! Many small heaps in place of one big one, and a heap of those heaps.
 //!
-//! Delete-min in a heap of a million nodes misses the cache at most links. Here nodes with near
-//! deadlines share a heap, so expiry works through one cache-sized heap after another.
+//! Delete-min in a heap of a million nodes misses the cache at most links. Here the nodes of one
+//! slice of time share a [`Window`], so expiry works through one cache-sized heap after another.
 //!
-//! The choice of a window is only a guess at locality. Every heap compares whole ranks and every
-//! node records its window, so any choice gives the right order, and the rule for choosing can
-//! change without moving a node.
-//!
-//! Only the first window has to know its minimum. The others keep a lower bound, and put off their
-//! pairing pass until that bound comes first.
-
-use std::num::NonZeroU16;
+//! A window puts off its pairing pass until its bound is the lowest, and the minimum is asked for.
+//! The bound of such a window lies in the same slice as all its nodes. So a search for the minimum
+//! pairs only the few windows whose slices hold that minimum's deadline. A `shared` window has nodes
+//! of several slices, and would break that rule, so it is kept exact.
 
 use smallvec::SmallVec;
 
 use super::Ranked;
-use super::fetch::{LANES, fetch};
-use super::rank::{Rank, WINDOW_BITS};
-use super::widths::Widths;
+use super::prefetch::{WINDOWS_AT_ONCE, prefetch_lists};
+use super::rank::Rank;
+use super::table::Table;
+use super::window::{Window, WindowId};
 use crate::clock::Tick;
 use crate::heap::forest::Forest;
-use crate::heap::tree::{self, Link, Store};
+use crate::heap::tree;
 
-/// A window's number, from 1.
-pub(super) type WindowId = NonZeroU16;
-
-const MAX_WINDOWS: usize = 1 << (WINDOW_BITS - 1);
-/// The table grows with the population, so that it costs two or three bytes a node at most.
-const NODES_PER_WINDOW: usize = 16;
-/// The load at which a slice that cannot be narrowed goes on in another window, so that no window
-/// takes long to walk.
-const FULL: usize = 4096;
 /// This many expiries in one wake-up are a burst.
 const BURST: usize = 48;
-
-#[derive(Clone, Copy)]
-struct Window<Id> {
-    /// No node of the window ranks below this.
-    bound: Rank,
-    heap: Forest<Id>,
-    links: [Option<WindowId>; 3],
-    /// How many nodes it holds, modulo 2¹⁶. Only a hint.
-    load: u16,
-    /// Whether the heap is one tree, and `bound` is the rank of its root.
-    exact: bool,
-    /// Whether it has been fetched since it was last empty.
-    fetched: bool,
-}
+/// A window with fewer nodes is not worth prefetching.
+const PREFETCH_FROM: u16 = 8;
 
 pub(super) struct Windows<Id> {
-    table: Table<Id>,
-    /// The root of the heap of non-empty windows. It is `exact` between operations.
+    pub(super) table: Table<Id>,
+    /// The root of the heap of non-empty windows.
     first: Option<WindowId>,
-    widths: Widths,
-    recent: Option<Choice>,
-    /// Shifts the places of the narrowest slices. It moves on when one of them is full.
-    spill: usize,
-    /// How many nodes have left from the front since the last [`Self::wake`].
-    burst: usize,
-    /// Nodes that are due later than this are not worth fetching yet.
-    reach: Tick,
-}
-
-/// The window chosen last. Timeouts of one length go there many times in a row.
-#[derive(Clone, Copy)]
-struct Choice {
-    id: WindowId,
-    slice: u64,
-    width: u32,
-    /// The load at which to choose again.
-    crowded: u16,
-}
-
-/// A window that is not empty, as [`Windows::search`] found it.
-#[derive(Clone, Copy)]
-pub(super) struct Found<Id> {
-    pub(super) id: WindowId,
-    pub(super) first: Id,
-    pub(super) bound: Tick,
-    pub(super) load: usize,
+    /// How often the minimum has changed since the last [`Self::prefetch_due`].
+    expiries: usize,
+    /// Nodes that are due later than this are not worth prefetching yet.
+    prefetch_until: Tick,
 }
 
 impl<Id: Copy + Eq> Windows<Id> {
     pub(super) const fn new() -> Self {
         Self {
-            table: Table(Vec::new()),
+            table: Table::new(),
             first: None,
-            widths: Widths::new(),
-            recent: None,
-            spill: 0,
-            burst: 0,
-            reach: Tick::NEVER,
+            expiries: 0,
+            prefetch_until: Tick::NEVER,
         }
     }
 
-    /// The earliest node of all windows.
+    /// The window with the lowest bound.
     #[inline]
-    pub(super) fn first(&self) -> Option<(Id, Rank)> {
-        let window = self.table.at(self.first?);
-        Some((window.heap.0?, window.bound))
+    pub(super) fn first(&self) -> Option<&Window<Id>> {
+        Some(&self.table[self.first?])
     }
 
-    /// Chooses the window for a new node, when `population` nodes are scheduled, and counts it in.
-    #[inline]
-    pub(super) fn admit(&mut self, deadline: Tick, population: usize) -> WindowId {
-        let recent = self.recent.filter(|choice| {
-            deadline.0 >> choice.width == choice.slice && !self.is_crowded(choice)
-        });
-        let id = recent.map_or_else(|| self.choose(deadline, population), |choice| choice.id);
-        let window = self.table.at_mut(id);
+    /// Chooses the window for a node that the caller is about to insert, and adds the node to its
+    /// load. `population` is the number of nodes in the schedule.
+    #[inline(always)]
+    pub(super) fn choose<S: Ranked<Id = Id>>(
+        &mut self,
+        s: &mut S,
+        deadline: Tick,
+        population: usize,
+    ) -> WindowId {
+        let cached = self.table.choose_cached(deadline, population);
+        let id = cached.unwrap_or_else(|| self.choose_anew(s, deadline, population));
+        let window = &mut self.table[id];
         window.load = window.load.wrapping_add(1);
         id
     }
 
-    #[inline]
-    fn is_crowded(&self, choice: &Choice) -> bool {
-        self.table.at(choice.id).load > choice.crowded
-    }
-
     #[inline(never)]
-    fn choose(&mut self, deadline: Tick, population: usize) -> WindowId {
-        if self.table.0.len() < (population / NODES_PER_WINDOW / 2).min(MAX_WINDOWS) {
-            self.grow();
-        }
-        let size_bits = self.table.0.len().ilog2();
-        let earliest = self.first().map_or(deadline, |(_, rank)| rank.deadline());
-        let mut width = self.widths.suggest(deadline, earliest, size_bits);
-        let share = (population >> (size_bits - 5)).min(1 << 15);
-        loop {
-            let narrower = Widths::narrower(width);
-            let (shift, crowded) = narrower.map_or((self.spill, share.max(FULL)), |_| (0, share));
-            let choice = Choice {
-                id: self.table.find(deadline, width, shift),
-                slice: deadline.0 >> width,
-                width,
-                crowded: crowded as u16,
-            };
-            match (self.is_crowded(&choice), narrower) {
-                (true, Some(narrower)) => {
-                    width = narrower;
-                    continue;
-                }
-                (true, None) => self.spill = (self.spill + 1237) % MAX_WINDOWS,
-                (false, _) => {}
+    fn choose_anew<S: Ranked<Id = Id>>(
+        &mut self,
+        s: &mut S,
+        deadline: Tick,
+        population: usize,
+    ) -> WindowId {
+        let earliest = self.first().map_or(deadline, |it| it.bound.deadline());
+        let id = self.table.choose(deadline, earliest, population);
+        let window = &mut self.table[id];
+        if !window.is_empty() && !window.covers(deadline) {
+            window.shared = true;
+            if !window.exact {
+                self.remove_or_pair(s, id);
             }
-            return self.recent.insert(choice).id;
         }
-    }
-
-    #[cold]
-    fn grow(&mut self) {
-        let empty = Window {
-            bound: Rank::default(),
-            heap: Forest(None),
-            links: [None; 3],
-            load: 0,
-            exact: false,
-            fetched: false,
-        };
-        let size = (2 * self.table.0.len()).max(64);
-        self.table.0.resize(size, empty);
+        id
     }
 
     /// Frees the table if no node is in it.
@@ -169,7 +92,7 @@ impl<Id: Copy + Eq> Windows<Id> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert<S: Ranked<Id = Id>>(
         &mut self,
         s: &mut S,
@@ -177,17 +100,17 @@ impl<Id: Copy + Eq> Windows<Id> {
         node: Id,
         rank: Rank,
     ) {
-        let window = self.table.at_mut(id);
-        let was_empty = window.heap.0.is_none();
-        window.heap.insert(s, node);
-        if !was_empty {
-            return self.lower(s, id, rank);
+        let window = &mut self.table[id];
+        if window.is_empty() {
+            return self.open(s, id, node, rank);
         }
-        (window.bound, window.exact, window.fetched) = (rank, true, false);
-        self.first = Some(tree::meld(&mut self.table, self.first, id));
+        if window.insert(s, node, rank) {
+            self.bound_fell(id);
+        }
     }
 
-    #[inline]
+    /// For a node whose new `rank` is in the same slice as its old one.
+    #[inline(always)]
     pub(super) fn decrease_key<S: Ranked<Id = Id>>(
         &mut self,
         s: &mut S,
@@ -195,235 +118,121 @@ impl<Id: Copy + Eq> Windows<Id> {
         node: Id,
         rank: Rank,
     ) {
-        self.table.at_mut(id).heap.decrease_key(s, node);
-        self.lower(s, id, rank);
-    }
-
-    #[inline]
-    pub(super) fn remove<S: Ranked<Id = Id>>(&mut self, s: &mut S, id: WindowId, node: Id) {
-        let window = self.table.at_mut(id);
-        window.load = window.load.wrapping_sub(1);
-        if self.first == Some(id) {
-            // It is one tree, and stays so.
-            let root = window.heap.0;
-            window.heap.0 = root.and_then(|root| tree::delete(s, root, node));
-            match window.heap.0 {
-                new if new == root => return,
-                Some(root) => self.raise_first(id, s.rank(root)),
-                None => self.first = tree::delete_min(&mut self.table, id),
-            }
-            self.burst += 1;
-            if self.first != Some(id) {
-                self.settle(s);
-            }
-        } else {
-            window.heap.delete(s, node);
-            self.thinned(id);
+        if self.table[id].decrease_key(s, node, rank) {
+            self.bound_fell(id);
         }
     }
 
-    /// The next window, by number, that comes up by `until` and whose foremost node is a `suspect`,
-    /// given the window's bound.
-    pub(super) fn search(
-        &self,
-        from: WindowId,
-        until: Tick,
-        suspect: impl Fn(Id, Tick) -> bool,
-    ) -> Option<Found<Id>> {
-        let mut ids = (from.get()..=self.table.0.len() as u16).filter_map(WindowId::new);
-        ids.find_map(|id| {
-            let window = self.table.at(id);
-            let (bound, load) = (window.bound.deadline(), window.load.into());
-            let first = (window.heap.0).filter(|&first| bound <= until && suspect(first, bound))?;
-            Some(Found {
-                id,
-                first,
-                bound,
-                load,
-            })
-        })
+    #[inline(always)]
+    pub(super) fn remove<S: Ranked<Id = Id>>(&mut self, s: &mut S, id: WindowId, node: Id) {
+        let window = &mut self.table[id];
+        window.load = window.load.wrapping_sub(1);
+        window.remove(s, node);
+        if window.is_empty() || (window.shared && !window.exact) {
+            self.remove_or_pair(s, id);
+        }
     }
 
-    /// As [`Forest::sift`], for a window that is not empty.
-    pub(super) fn sift<S: Ranked<Id = Id>>(
+    /// As [`Forest::extract_if`], for a window that is not empty.
+    pub(super) fn extract_if<S: Ranked<Id = Id>>(
         &mut self,
         s: &mut S,
         id: WindowId,
-        mut leaves: impl FnMut(&S, Id) -> bool,
+        picks: impl FnMut(&S, Id) -> bool,
     ) -> Forest<Id> {
-        let window = self.table.at_mut(id);
-        let leavers = window.heap.sift(s, |s, node| {
-            let leaves = leaves(s, node);
-            window.load = window.load.wrapping_sub(leaves.into());
-            leaves
-        });
-        self.thinned(id);
-        self.settle(s);
-        leavers
-    }
-
-    /// Follows up on nodes having left a window, with no pairing pass.
-    #[inline(always)]
-    fn thinned(&mut self, id: WindowId) {
-        let window = self.table.at_mut(id);
-        window.exact = false;
-        if window.heap.0.is_none() {
-            self.first = (self.first).and_then(|first| tree::delete(&mut self.table, first, id));
+        let window = &mut self.table[id];
+        let picked = window.extract_if(s, picks);
+        if window.is_empty() || window.shared {
+            self.remove_or_pair(s, id);
         }
-    }
-
-    /// Gives the first window, `id`, a bound that is no lower.
-    #[inline(always)]
-    fn raise_first(&mut self, id: WindowId, bound: Rank) {
-        self.table.at_mut(id).bound = bound;
-        self.first = Some(tree::raise_root(&mut self.table, id));
-    }
-
-    /// Follows up on a new tree in a window that had others.
-    #[inline(always)]
-    fn lower<S: Ranked<Id = Id>>(&mut self, s: &mut S, id: WindowId, rank: Rank) {
-        let window = self.table.at_mut(id);
-        window.exact = false;
-        if rank < window.bound {
-            self.lower_bound(id, rank);
-        }
-        if self.first == Some(id) {
-            self.settle(s);
-        }
-    }
-
-    #[inline(never)]
-    fn lower_bound(&mut self, id: WindowId, bound: Rank) {
-        self.table.at_mut(id).bound = bound;
-        self.first = self
-            .first
-            .map(|first| tree::decrease_key(&mut self.table, first, id));
+        picked
     }
 
     /// Makes the first window exact. That may raise its bound, and bring another to the front.
+    #[inline(always)]
+    pub(super) fn pair_first<S: Ranked<Id = Id>>(&mut self, s: &mut S) {
+        let Some(id) = self.first else { return };
+        if wants_prefetch(&self.table[id]) {
+            self.prefetch(s, wants_prefetch);
+        }
+        self.expiries += 1;
+        self.table[id].find_min(s);
+        self.first = Some(tree::raise_root(&mut self.table, id));
+    }
+
+    /// Puts the first node into an empty window, and the window into the heap of windows.
     #[inline(never)]
-    fn settle<S: Ranked<Id = Id>>(&mut self, s: &mut S) {
-        while let Some(id) = self.first.filter(|&id| !self.table.at(id).exact) {
-            if self.table.at(id).wants_fetching() {
-                self.fetch(s, Window::wants_fetching);
-            }
-            let window = self.table.at_mut(id);
-            let min = window
-                .heap
-                .find_min(s)
-                .expect("an empty window is in no heap");
-            window.exact = true;
-            self.raise_first(id, s.rank(min));
+    fn open<S: Ranked<Id = Id>>(&mut self, s: &mut S, id: WindowId, node: Id, rank: Rank) {
+        let window = &mut self.table[id];
+        window.heap.insert(s, node);
+        (window.bound, window.shared, window.prefetched) = (rank, false, false);
+        self.first = Some(tree::meld(&mut self.table, self.first, id));
+    }
+
+    #[inline(never)]
+    fn bound_fell(&mut self, id: WindowId) {
+        self.first = (self.first).map(|first| tree::decrease_key(&mut self.table, first, id));
+    }
+
+    /// Takes the window out of the heap of windows if it is empty, and otherwise makes it exact.
+    #[inline(never)]
+    fn remove_or_pair<S: Ranked<Id = Id>>(&mut self, s: &mut S, id: WindowId) {
+        if self.first == Some(id) && !self.table[id].is_empty() {
+            return self.pair_first(s);
+        }
+        self.first = (self.first).and_then(|first| tree::delete(&mut self.table, first, id));
+        if !self.table[id].is_empty() {
+            self.table[id].find_min(s);
+            self.first = Some(tree::meld(&mut self.table, self.first, id));
         }
     }
 
-    /// Prepares to give up the nodes that are due by `now`.
+    /// Prefetches the nodes that are due by `now`, if the last wake-up had a burst of expiries.
     ///
-    /// A thread that sleeps may lose its cache. So while nodes fall due in bursts, they are fetched
+    /// A thread that sleeps may lose its cache. So while nodes expire in bursts, they are prefetched
     /// when they are due and no sooner.
     #[inline]
-    pub(super) fn wake(&mut self, s: &impl Ranked<Id = Id>, now: Tick) {
-        self.reach = Tick::NEVER;
-        if std::mem::take(&mut self.burst) >= BURST {
-            self.reach = now;
-            self.fetch(s, |_| true);
+    pub(super) fn prefetch_due(&mut self, s: &impl Ranked<Id = Id>, now: Tick) {
+        self.prefetch_until = Tick::NEVER;
+        if std::mem::take(&mut self.expiries) >= BURST {
+            self.prefetch_until = now;
+            self.prefetch(s, |_| true);
         }
     }
 
-    /// Brings the `wanted` ones of the first few windows into the cache.
+    /// Brings those of the first few windows that are `wanted` into the cache.
     #[cold]
-    fn fetch(&mut self, s: &impl Ranked<Id = Id>, wanted: fn(&Window<Id>) -> bool) {
-        let mut taken = SmallVec::<[_; LANES]>::new();
-        let mut firsts = SmallVec::<[_; LANES]>::new();
-        while let Some(id) = self.first.filter(|_| taken.len() < LANES) {
+    fn prefetch(&mut self, s: &impl Ranked<Id = Id>, wanted: fn(&Window<Id>) -> bool) {
+        let mut taken = SmallVec::<[_; WINDOWS_AT_ONCE]>::new();
+        let mut lists = SmallVec::<[_; WINDOWS_AT_ONCE]>::new();
+        while let Some(id) = self.first.filter(|_| taken.len() < WINDOWS_AT_ONCE) {
             self.first = tree::delete_min(&mut self.table, id);
             taken.push(id);
-            let window = self.table.at_mut(id);
-            firsts.extend(window.heap.0.filter(|_| wanted(window)));
-            window.fetched = true;
-            // One beyond reach will come to the front, and make its pass, before the next sleep.
-            if window.bound.deadline() > self.reach {
+            let window = &mut self.table[id];
+            lists.extend(window.heap.0.filter(|_| wanted(window)));
+            window.prefetched = true;
+            // The first window that is not due is included, as it is paired before the next sleep.
+            if window.bound.deadline() > self.prefetch_until {
                 break;
             }
         }
         for id in taken.into_iter().rev() {
             self.first = Some(tree::meld(&mut self.table, self.first, id));
         }
-        fetch(s, &firsts, self.reach);
+        prefetch_lists(s, &lists, self.prefetch_until);
     }
 
-    /// Checks the heap of windows, and returns each one's number, first tree and bound.
+    /// Checks the heap of windows, and returns the windows in it.
     #[cfg(test)]
-    pub(super) fn check(&self) -> Vec<(WindowId, Id, Rank)> {
-        let ids = self
-            .first
-            .map_or(Vec::new(), |first| tree::check(&self.table, first));
-        let in_use = self.table.0.iter().filter(|window| window.heap.0.is_some());
-        assert_eq!(ids.len(), in_use.count());
-        let describe = |id| {
-            (
-                id,
-                self.table.at(id).heap.0.unwrap(),
-                self.table.at(id).bound,
-            )
-        };
-        ids.into_iter().map(describe).collect()
+    pub(super) fn check(&self) -> Vec<WindowId> {
+        let ids = (self.first).map_or(Vec::new(), |first| tree::check(&self.table, first));
+        let all = self.table.iter_from(WindowId::MIN);
+        assert_eq!(ids.len(), all.filter(|(_, it)| !it.is_empty()).count());
+        ids
     }
 }
 
-impl<Id> Window<Id> {
-    #[inline]
-    fn wants_fetching(&self) -> bool {
-        !self.fetched && self.load >= 8
-    }
-}
-
-struct Table<Id>(Vec<Window<Id>>);
-
-impl<Id> Table<Id> {
-    /// The window for the slice of time, 2^`width` ns wide, that `deadline` is in: one that holds
-    /// that slice already, or an empty one, or failing both one that holds another.
-    #[inline]
-    fn find(&self, deadline: Tick, width: u32, shift: usize) -> WindowId {
-        let (slice, size) = (deadline.0 >> width, self.0.len());
-        // Slices of one width take consecutive places, and wrap around.
-        let mut place = (slice as usize).wrapping_add(width as usize * (size / 8 * 3 + 1) + shift);
-        for _ in 0..3 {
-            let window = &self.0[place & (size - 1)];
-            if window.bound.deadline().0 >> width == slice || window.heap.0.is_none() {
-                break;
-            }
-            place = place.wrapping_add(size / 16 * 7 + 1);
-        }
-        WindowId::MIN.saturating_add((place & (size - 1)) as u16)
-    }
-
-    #[inline]
-    fn at(&self, id: WindowId) -> &Window<Id> {
-        &self.0[usize::from(id.get()) - 1]
-    }
-
-    #[inline]
-    fn at_mut(&mut self, id: WindowId) -> &mut Window<Id> {
-        &mut self.0[usize::from(id.get()) - 1]
-    }
-}
-
-impl<Id> Store for Table<Id> {
-    type Id = WindowId;
-
-    #[inline]
-    fn less(&self, a: WindowId, b: WindowId) -> bool {
-        self.at(a).bound < self.at(b).bound
-    }
-
-    #[inline]
-    fn get(&self, node: WindowId, link: Link) -> Option<WindowId> {
-        self.at(node).links[link as usize]
-    }
-
-    #[inline]
-    fn set(&mut self, node: WindowId, link: Link, to: Option<WindowId>) {
-        self.at_mut(node).links[link as usize] = to;
-    }
+#[inline]
+fn wants_prefetch<Id>(window: &Window<Id>) -> bool {
+    !window.prefetched && window.load >= PREFETCH_FROM
 }
