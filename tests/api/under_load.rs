@@ -104,9 +104,17 @@ fn a_loop_that_never_yields_and_makes_a_new_timeout_at_each_step_ends() {
     }
     for form in Form::all().into_iter().filter(|form| form.is_absolute) {
         two_workers().block_on(spin(form.clone()));
-        // In a task, the loop may be blocking the thread that drives any other kind of timer.
+        let runtime = two_workers();
+        let task = runtime.spawn(spin(form.clone()));
+        while !task.is_finished() {
+            // This wakes the other worker, which then parks on tokio's driver.
+            runtime.spawn(async {});
+            thread::sleep(ms(1));
+        }
+        runtime.block_on(task).unwrap();
+        // Only a precise timer fires while the loop blocks the runtime's only thread.
         if form.is_on("precise") {
-            for runtime in [runtime(false), workers()] {
+            for runtime in [crate::support::runtime(false), one_worker()] {
                 runtime.block_on(runtime.spawn(spin(form.clone()))).unwrap();
             }
         }
