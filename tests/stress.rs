@@ -92,7 +92,7 @@ fn timers_come_through_shutdowns() {
     }
 }
 
-/// More timers fall due together than one turn of the driver has time for.
+/// More timers fall due together than one run of an alarm's handler has time for.
 #[test]
 fn a_burst_is_finished_over_several_turns() {
     for timer in timers() {
@@ -120,7 +120,7 @@ fn a_burst_is_finished_over_several_turns() {
             }
             assert!(
                 looks > 2 || waiting < 2000,
-                "the task got no turn in between"
+                "the task was not polled in between"
             );
         }));
     }

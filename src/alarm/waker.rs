@@ -25,6 +25,8 @@ enum Activity {
     HandlerInDriver,
     /// Running the handler in a task from [`AlarmWaker::spawn_handler`].
     HandlerInTask,
+    /// Running the handler, because the runtime is shutting down and has cancelled that task.
+    HandlerInCancelledTask,
 }
 
 thread_local!(static ACTIVITY: Cell<Activity> = const { Cell::new(Activity::Idle) });
@@ -73,12 +75,15 @@ impl Wake for Registration {
 }
 
 /// Runs the handler when dropped, so that it also runs if a runtime cancels the task that owns this.
-struct RunOnDrop(Arc<Handler>);
+struct RunOnDrop {
+    handler: Arc<Handler>,
+    place: Activity,
+}
 
 impl Drop for RunOnDrop {
     fn drop(&mut self) {
-        self.0.is_task_spawned.store(false, SeqCst);
-        self.0.run(Activity::HandlerInTask);
+        self.handler.is_task_spawned.store(false, SeqCst);
+        self.handler.run(self.place);
     }
 }
 
@@ -108,9 +113,16 @@ impl AlarmWaker {
         if handler.is_task_spawned.swap(true, SeqCst) {
             return Ok(());
         }
-        let run = RunOnDrop(Arc::clone(handler));
+        let mut run = RunOnDrop {
+            handler: Arc::clone(handler),
+            place: Activity::HandlerInCancelledTask,
+        };
+        let task = async move {
+            run.place = Activity::HandlerInTask;
+            drop(run);
+        };
         // A runtime that has shut down drops the task inside `spawn`.
-        match muted(|| drop(runtime.spawn(async move { drop(run) }))) {
+        match muted(|| drop(runtime.spawn(task))) {
             true => Err(ArmError::Closed),
             false => Ok(()),
         }

@@ -21,8 +21,8 @@ on_every_driver! {
     }
 
     async fn huge_limits_let_the_future_finish(timer) {
-        for limit in [3 * YEAR, Duration::MAX] {
-            assert!(timer.timeout(limit, timer.sleep(ms(2))).await.is_ok());
+        for duration in [3 * YEAR, Duration::MAX] {
+            assert!(timer.timeout(duration, timer.sleep(ms(2))).await.is_ok());
         }
     }
 

@@ -168,7 +168,16 @@ fn a_timeout_does_not_overtake_an_earlier_or_equal_sleep_inside_it() {
             // This puts some of the sleeps into another shard than their timeouts.
             let is_over = n.is_multiple_of(3) && Task::new().poll(&mut sleep).is_ready();
             let sleep = if is_over { ready(()).boxed() } else { sleep };
-            tokio::spawn(form.wrap(at + Duration::from_micros(100) * (n % 2), sleep))
+            let mut timeout = form.wrap(at + Duration::from_micros(100) * (n % 2), sleep);
+            tokio::spawn(async move {
+                let first_poll = futures::poll!(&mut timeout);
+                // With workers, a first poll can race with the firing of the sleep, on tokio's too.
+                let raced = Instant::now() >= at && Handle::current().metrics().num_workers() > 1;
+                match first_poll {
+                    Poll::Ready(in_time) => in_time || raced,
+                    Poll::Pending => timeout.await,
+                }
+            })
         };
         let calls = join_all((0..1500).map(call)).await;
         calls.into_iter().filter(|it| !it.as_ref().unwrap()).count()
@@ -274,6 +283,15 @@ async fn a_loop_of_zero_sleeps_lets_no_time_pass_and_unconstrained_runs_no_other
     sleeps().await;
     assert!(other.is_finished());
     assert_eq!(start.elapsed(), Duration::from_micros(300));
+}
+
+#[tokio::test]
+async fn tokios_zero_sleeps_let_other_tasks_run_even_unconstrained() {
+    let other = tokio::spawn(async {});
+    for _ in 0..10 {
+        coop::unconstrained(tokio::time::sleep(Duration::ZERO)).await;
+    }
+    assert!(other.is_finished());
 }
 
 #[test]
