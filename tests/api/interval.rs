@@ -105,6 +105,8 @@ fn punctual_cases() -> impl Iterator<Item = (Timer, MissedTickBehavior)> {
         // On other systems, the reactor timer is the default one.
         #[cfg(all(feature = "reactor", target_os = "linux"))]
         Timer::reactor(),
+        #[cfg(all(feature = "reactor", target_os = "linux"))]
+        Timer::builder().build_reactor(),
     ];
     (timers.into_iter()).flat_map(|timer| [(timer.clone(), Skip), (timer, Delay)])
 }
@@ -127,9 +129,14 @@ async fn counts_as_missed(
 
 #[tokio::test]
 async fn lateness_within_the_timers_rounding_or_slack_is_not_a_missed_tick() {
-    let with_slack = Timer::builder().slack(ms(20)).build().unwrap();
+    let with_slack = [
+        Timer::builder().slack(ms(20)).build().unwrap(),
+        #[cfg(all(feature = "reactor", target_os = "linux"))]
+        Timer::builder().slack(ms(20)).build_reactor(),
+    ];
     let cases = punctual_cases().map(|(timer, behavior)| (timer, behavior, ms(1)));
-    let slack_cases = [Skip, Delay].map(|behavior| (with_slack.clone(), behavior, ms(20)));
+    let slack_cases = (with_slack.into_iter())
+        .flat_map(|timer| [Skip, Delay].map(|behavior| (timer.clone(), behavior, ms(20))));
     for (timer, behavior, slack) in cases.chain(slack_cases) {
         for (late, expected) in [(slack, false), (slack + ms(2), true)] {
             let missed = or_hang(async {
