@@ -2,17 +2,20 @@
 //!
 //! What is left is the root's list of children. Insert, decrease-key and delete all link with the
 //! root, and here the missing root wins each such link, so they make no comparison with it. The
-//! pass is made by [`Forest::find_min`], which nodes that leave before then never pay for.
+//! pass is made by [`Forest::find_min`], and a node that is deleted before then never pays for it.
 
 use super::tree::Link::{Child, Next, Prev};
 use super::tree::{self, Siblings, Store, take};
 
-/// The first tree of the list. Its root has no `Prev` link.
+/// The root of the first tree in the list.
+///
+/// That node's `Prev` link means nothing, and may name a node that has been freed. So deleting the
+/// first node need not write to its successor, which is often not in the cache.
 #[derive(Clone, Copy)]
 pub(crate) struct Forest<Id>(pub(crate) Option<Id>);
 
 impl<Id: Copy + Eq> Forest<Id> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn insert<S: Store<Id = Id>>(&mut self, s: &mut S, node: Id) {
         let (first, last) = (node, node);
         self.splice(s, Siblings { first, last });
@@ -20,24 +23,30 @@ impl<Id: Copy + Eq> Forest<Id> {
 
     #[inline]
     pub(crate) fn decrease_key<S: Store<Id = Id>>(&mut self, s: &mut S, node: Id) {
-        self.cut(s, node);
-        self.insert(s, node);
+        if self.0 != Some(node) {
+            tree::cut(s, node);
+            self.insert(s, node);
+        }
     }
 
     #[inline(always)]
     pub(crate) fn delete<S: Store<Id = Id>>(&mut self, s: &mut S, node: Id) {
-        let Some(first) = take(s, node, Child) else {
-            return self.cut(s, node);
-        };
-        if s.get(node, Next).is_none() {
-            // The last node of a list leaves its place to its children, with no pairing. The root
-            // that `find_min` left is such a node, since new trees are inserted ahead of it.
-            tree::join(s, node, first);
-            return self.cut(s, node);
+        let mut children = take(s, node, Child);
+        // The last node of a list leaves its place to its children, with no pairing. The root that
+        // `find_min` left is such a node, since new trees are inserted ahead of it.
+        if children.is_some() && s.get(node, Next).is_none() {
+            s.set(node, Next, children.take());
         }
-        self.cut(s, node);
-        let survivors = tree::pair_only(s, first);
-        self.splice(s, survivors);
+        if self.0 == Some(node) {
+            self.0 = take(s, node, Next);
+            s.set(node, Prev, None);
+        } else {
+            tree::cut(s, node);
+        }
+        if let Some(first) = children {
+            let survivors = tree::pair_only(s, first);
+            self.splice(s, survivors);
+        }
     }
 
     /// Finishes the delete-min, which leaves one tree, and returns its root.
@@ -56,7 +65,8 @@ impl<Id: Copy + Eq> Forest<Id> {
         mut picks: impl FnMut(&S, Id) -> bool,
     ) -> Self {
         // Lists that are still to be walked form a stack, through the `Prev` links of their heads.
-        let (mut stack, mut kept, mut picked) = (self.0.take(), None, Self(None));
+        let mut stack = self.0.take().inspect(|&head| s.set(head, Prev, None));
+        let (mut kept, mut picked) = (None, Self(None));
         while let Some(node) = stack {
             stack = take(s, node, Prev);
             for head in [take(s, node, Next), take(s, node, Child)]
@@ -77,20 +87,9 @@ impl<Id: Copy + Eq> Forest<Id> {
         picked
     }
 
-    #[inline(always)]
-    fn cut<S: Store<Id = Id>>(&mut self, s: &mut S, node: Id) {
-        if self.0 != Some(node) {
-            return tree::cut(s, node);
-        }
-        self.0 = take(s, node, Next);
-        if let Some(first) = self.0 {
-            s.set(first, Prev, None);
-        }
-    }
-
+    /// Puts `run` at the front of the list.
     #[inline(always)]
     fn splice<S: Store<Id = Id>>(&mut self, s: &mut S, run: Siblings<Id>) {
-        s.set(run.first, Prev, None);
         s.set(run.last, Next, self.0);
         if let Some(old_first) = self.0.replace(run.first) {
             s.set(old_first, Prev, Some(run.last));

@@ -167,7 +167,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
     ) -> Rank {
         let mut window = 0;
         if self.len >= WINDOWS_FROM && !self.plain {
-            window = self.windows.choose(s, deadline, self.len).get();
+            window = self.windows.choose(deadline, self.len).get();
         }
         self.len += 1;
         let rank = Rank::new(deadline, sequence, window);

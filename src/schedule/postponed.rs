@@ -126,7 +126,12 @@ impl<Id: Copy + Eq> Schedule<Id> {
             let found = self.windows.table.iter_from(from).find(|(_, window)| {
                 let bound = window.bound.deadline();
                 let sample = window.heap.0.filter(|_| bound <= until);
-                sample.is_some_and(|node| wanted(node) != s.rank(node).deadline())
+                sample.is_some_and(|node| {
+                    let scheduled = s.rank(node).deadline();
+                    // A sample from a much later slice says nothing of the nodes that are near.
+                    wanted(node) != scheduled
+                        || (bound <= horizon && scheduled > horizon.after(lead))
+                })
             });
             sweep.resume_at = found.map(|(id, _)| id.saturating_add(1));
             match found {

@@ -66,17 +66,18 @@ impl Pair {
         for (number, window) in in_table.chain([(0, &self.schedule.base)]) {
             let next = |&root: &Index| store.get(root, tree::Link::Next);
             let roots: Vec<_> = std::iter::successors(window.heap.0, next).collect();
-            assert!(window.exact || !window.shared);
             if window.exact {
                 assert!(roots.iter().all(|&root| store.rank(root) == window.bound));
             }
-            for node in roots.iter().flat_map(|&root| tree::check(&store, root)) {
-                let rank = store.rank(node);
-                assert_eq!(rank.window(), number);
-                assert!(window.bound <= rank);
-                assert!(number == 0 || window.shared || window.covers(rank.deadline()));
-                nodes += 1;
+            let all = roots.iter().flat_map(|&root| tree::check(&store, root));
+            let ranks: Vec<_> = all.map(|node| store.rank(node)).collect();
+            assert!((ranks.iter()).all(|&rank| rank.window() == number && window.bound <= rank));
+            if number > 0 {
+                let in_slice = |rank: &Rank| window.covers(rank.deadline());
+                assert!(ranks.iter().any(in_slice));
+                assert!(window.shared || ranks.iter().all(in_slice));
             }
+            nodes += ranks.len();
         }
         assert_eq!([nodes, self.schedule.len()], [self.model.len(); 2]);
         ids.len()

@@ -32,7 +32,7 @@ pub(super) struct Window<Id> {
     pub(super) width: u8,
     /// Whether `heap` is one tree, and `bound` is the rank of its root.
     pub(super) exact: bool,
-    /// Whether it has taken a node from outside its slice since it was last empty.
+    /// Whether it has taken a node from another slice since it was last empty.
     pub(super) shared: bool,
     /// Whether it has been prefetched since it was last empty.
     pub(super) prefetched: bool,

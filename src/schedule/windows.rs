@@ -4,9 +4,9 @@
 //! slice of time share a [`Window`], so expiry works through one cache-sized heap after another.
 //!
 //! A window puts off its pairing pass until its bound is the lowest, and the minimum is asked for.
-//! The bound of such a window lies in the same slice as all its nodes. So a search for the minimum
-//! pairs only the few windows whose slices hold that minimum's deadline. A `shared` window has nodes
-//! of several slices, and would break that rule, so it is kept exact.
+//! Such a window always has a node in the slice that its bound lies in. So a search for the minimum
+//! pairs only the few windows whose slices hold the minimum's deadline. A `shared` window has nodes
+//! of other slices too, so it is paired as soon as a removal could break that rule.
 
 use smallvec::SmallVec;
 
@@ -53,35 +53,11 @@ impl<Id: Copy + Eq> Windows<Id> {
     /// Chooses the window for a node that the caller is about to insert, and adds the node to its
     /// load. `population` is the number of nodes in the schedule.
     #[inline(always)]
-    pub(super) fn choose<S: Ranked<Id = Id>>(
-        &mut self,
-        s: &mut S,
-        deadline: Tick,
-        population: usize,
-    ) -> WindowId {
+    pub(super) fn choose(&mut self, deadline: Tick, population: usize) -> WindowId {
         let cached = self.table.choose_cached(deadline, population);
-        let id = cached.unwrap_or_else(|| self.choose_anew(s, deadline, population));
+        let id = cached.unwrap_or_else(|| self.table.choose(deadline, self.first, population));
         let window = &mut self.table[id];
         window.load = window.load.wrapping_add(1);
-        id
-    }
-
-    #[inline(never)]
-    fn choose_anew<S: Ranked<Id = Id>>(
-        &mut self,
-        s: &mut S,
-        deadline: Tick,
-        population: usize,
-    ) -> WindowId {
-        let earliest = self.first().map_or(deadline, |it| it.bound.deadline());
-        let id = self.table.choose(deadline, earliest, population);
-        let window = &mut self.table[id];
-        if !window.is_empty() && !window.covers(deadline) {
-            window.shared = true;
-            if !window.exact {
-                self.remove_or_pair(s, id);
-            }
-        }
         id
     }
 
@@ -128,7 +104,8 @@ impl<Id: Copy + Eq> Windows<Id> {
         let window = &mut self.table[id];
         window.load = window.load.wrapping_sub(1);
         window.remove(s, node);
-        if window.is_empty() || (window.shared && !window.exact) {
+        let was_in_slice = || !window.exact && window.covers(s.rank(node).deadline());
+        if window.is_empty() || (window.shared && was_in_slice()) {
             self.remove_or_pair(s, id);
         }
     }
