@@ -48,6 +48,13 @@ impl Frame {
     }
 }
 
+/// Whether there is an enclosing scope, and its deadline has passed.
+#[cfg(feature = "tower")]
+#[inline]
+pub(crate) fn is_past_deadline() -> bool {
+    Frame::current().is_some_and(|frame| frame.remaining().is_zero())
+}
+
 /// Returns whether a new scope may start its future here. A refusal is recorded in the enclosing
 /// frame, for [`Entered::poll`] to act on.
 #[inline]
@@ -63,7 +70,7 @@ pub(super) fn try_start() -> bool {
 
 /// Sets [`Frame::is_first_try`] on the current frame, if there is one.
 #[cold]
-pub(super) fn set_first_try(is_first_try: bool) {
+fn set_first_try(is_first_try: bool) {
     if let Some(frame) = Frame::current() {
         CURRENT.set(Some(Frame {
             is_first_try,
@@ -77,7 +84,7 @@ pub(crate) struct Entered {
     /// The earlier of the scope's own deadline and the enclosing one.
     pub(super) deadline: Deadline,
     /// Whether `deadline` is the enclosing one.
-    pub(super) is_inherited: bool,
+    is_inherited: bool,
     outer: Option<Frame>,
 }
 
@@ -102,14 +109,31 @@ pub(crate) fn enter(deadline: Deadline, driver: &Driver) -> Entered {
 }
 
 impl Entered {
-    /// Polls the scope's timeout.
-    ///
+    /// Polls the scope's timeout, and closes the scope. See [`Frame::is_first_try`].
+    #[inline]
+    pub(crate) fn poll<F: Future>(
+        self,
+        timeout: Pin<&mut Timeout<F>>,
+        is_first_try: bool,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<F::Output, Elapsed>> {
+        if is_first_try && !self.is_inherited {
+            set_first_try(true);
+        }
+        let result = ready!(Self::poll_timeout(timeout, cx));
+        drop(self);
+        if result.is_err() {
+            // Any scope that the caller starts next is a retry.
+            set_first_try(false);
+        }
+        Poll::Ready(result)
+    }
+
     /// If a scope inside was refused for this timeout's deadline, the timeout fails without waiting
     /// for its timer. The timer may fire a millisecond later, and until then a retry loop would
     /// see one refusal after another and take each for a failure of its peer.
     #[inline]
-    pub(crate) fn poll<F: Future>(
-        &self,
+    fn poll_timeout<F: Future>(
         mut timeout: Pin<&mut Timeout<F>>,
         cx: &mut Context<'_>,
     ) -> Poll<Result<F::Output, Elapsed>> {

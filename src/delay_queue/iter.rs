@@ -21,28 +21,28 @@ use crate::heap::slab::{Occupied, Slot};
 /// ```
 impl<T> DelayQueue<T> {
     /// Visits every key and item.
-    pub fn iter(&self) -> Iter<'_, T> {
-        Iter(self.core.items.iter())
+    pub fn iter(&self) -> Items<'_, T> {
+        Items(self.core.items.iter())
     }
 
     /// Visits every key, and its item mutably.
-    pub fn iter_mut(&mut self) -> IterMut<'_, T> {
-        IterMut(self.core.items.iter_mut())
+    pub fn iter_mut(&mut self) -> ItemsMut<'_, T> {
+        ItemsMut(self.core.items.iter_mut())
     }
 }
 
 /// The iterator of [`DelayQueue::iter`], and of `for` over `&queue`.
 #[must_use = "iterators do nothing unless consumed"]
-pub struct Iter<'a, T>(Occupied<slice::Iter<'a, Slot<T>>>);
+pub struct Items<'a, T>(Occupied<slice::Iter<'a, Slot<T>>>);
 
 /// The iterator of [`DelayQueue::iter_mut`], and of `for` over `&mut queue`.
 #[must_use = "iterators do nothing unless consumed"]
-pub struct IterMut<'a, T>(Occupied<slice::IterMut<'a, Slot<T>>>);
+pub struct ItemsMut<'a, T>(Occupied<slice::IterMut<'a, Slot<T>>>);
 
 /// The iterator of `for` over a queue itself. It gives every item, due or not, in no set order,
 /// with the key that the item had.
 #[must_use = "iterators do nothing unless consumed"]
-pub struct IntoIter<T>(Occupied<vec::IntoIter<Slot<T>>>);
+pub struct IntoItems<T>(Occupied<vec::IntoIter<Slot<T>>>);
 
 /// Implements the iterator traits for a wrapper of [`Occupied`], given how to convert its items.
 macro_rules! impl_iterator {
@@ -80,15 +80,15 @@ macro_rules! impl_iterator {
 }
 pub(crate) use impl_iterator;
 
-impl_iterator!(Iter<'a, T>, (Key, &'a T), |(id, item)| (Key(id), item));
-impl_iterator!(IterMut<'a, T>, (Key, &'a mut T), |(id, item)| (
+impl_iterator!(Items<'a, T>, (Key, &'a T), |(id, item)| (Key(id), item));
+impl_iterator!(ItemsMut<'a, T>, (Key, &'a mut T), |(id, item)| (
     Key(id),
     item
 ));
-impl_iterator!(IntoIter<T>, (Key, T), |(id, item)| (Key(id), item));
+impl_iterator!(IntoItems<T>, (Key, T), |(id, item)| (Key(id), item));
 
 // Deriving this would require `T: Clone`.
-impl<T> Clone for Iter<'_, T> {
+impl<T> Clone for Items<'_, T> {
     fn clone(&self) -> Self {
         Self(self.0.clone())
     }
@@ -96,7 +96,7 @@ impl<T> Clone for Iter<'_, T> {
 
 impl<'a, T> IntoIterator for &'a DelayQueue<T> {
     type Item = (Key, &'a T);
-    type IntoIter = Iter<'a, T>;
+    type IntoIter = Items<'a, T>;
 
     fn into_iter(self) -> Self::IntoIter {
         self.iter()
@@ -105,7 +105,7 @@ impl<'a, T> IntoIterator for &'a DelayQueue<T> {
 
 impl<'a, T> IntoIterator for &'a mut DelayQueue<T> {
     type Item = (Key, &'a mut T);
-    type IntoIter = IterMut<'a, T>;
+    type IntoIter = ItemsMut<'a, T>;
 
     fn into_iter(self) -> Self::IntoIter {
         self.iter_mut()
@@ -114,9 +114,9 @@ impl<'a, T> IntoIterator for &'a mut DelayQueue<T> {
 
 impl<T> IntoIterator for DelayQueue<T> {
     type Item = (Key, T);
-    type IntoIter = IntoIter<T>;
+    type IntoIter = IntoItems<T>;
 
     fn into_iter(self) -> Self::IntoIter {
-        IntoIter(self.core.items.into_occupied())
+        IntoItems(self.core.items.into_occupied())
     }
 }

@@ -15,7 +15,7 @@ use futures_core::Stream;
 use tokio::time::Instant;
 
 pub use item::{Expired, Key};
-pub use iter::{IntoIter, Iter, IterMut};
+pub use iter::{IntoItems, Items, ItemsMut};
 
 use crate::clock::Tick;
 use crate::driver::Driver;

@@ -31,11 +31,16 @@ impl Jitter {
         }
     }
 
-    /// Makes `scheduled` the next tick, and returns when it is due: a random delay later, and after
-    /// the previous tick.
+    /// Picks a new random delay. Moving a tick does not, or one that is moved often would come at
+    /// the earliest of many delays.
+    pub(super) fn draw(&mut self) {
+        self.draws += 1;
+    }
+
+    /// Makes `scheduled` the next tick, and returns when it is due: the current delay later, and
+    /// after the previous tick.
     pub(super) fn delay(&mut self, scheduled: Instant) -> Instant {
         self.scheduled = scheduled;
-        self.draws += 1;
         // The hash, as a fraction of 2^64, picks a number of nanoseconds from zero to `most`.
         let fraction = u128::from(self.keys.hash_one(self.draws));
         let nanos = (fraction * (self.most.as_nanos() + 1)) >> 64;

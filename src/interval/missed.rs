@@ -16,7 +16,12 @@ const TOKIO_ROUNDING: Duration = Duration::from_millis(1);
 /// Lateness that a timer may cause by itself: a millisecond of rounding or slack, and as
 /// much again for the system to wake the thread. Skipping ticks for that would give an interval a
 /// lower rate than it has on tokio's timer.
-pub(super) const TIMER_LATENESS: Duration = Duration::from_millis(2);
+const TIMER_LATENESS: Duration = Duration::from_millis(2);
+
+/// The most lateness that a timer on `driver` may cause by itself, with its slack.
+pub(super) fn timer_lateness(driver: &Driver) -> Duration {
+    TIMER_LATENESS.saturating_add(driver.slack().saturating_sub(TOKIO_ROUNDING))
+}
 
 /// Whether a tick that is taken `late` counts as missed.
 pub(super) fn is_missed(late: Duration, period: Duration, driver: &Driver) -> bool {

@@ -120,6 +120,11 @@ impl Shared {
         self.state.lock().config.idle_timeout
     }
 
+    /// Whether `side` is known to have been last polled with `waker`.
+    pub(super) fn will_wake(&self, side: Side, waker: &Waker) -> bool {
+        self.state.lock().will_wake(side, waker)
+    }
+
     pub(super) fn wake(&self, side: Side) {
         let waker = self.state.lock().wakers[side as usize].take();
         waker.into_iter().for_each(Waker::wake);

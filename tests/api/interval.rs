@@ -341,3 +341,46 @@ async fn with_jitter_a_stall_is_still_a_miss_and_a_reset_still_moves_the_schedul
         assert!(is_at(ticks.tick().await, 50));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn setting_the_period_before_every_poll_neither_stops_the_ticks_nor_shortens_their_jitter() {
+    let (start, most, mut calls) = (Instant::now(), ms(400), 0);
+    let mut ticks = interval(ms(1000));
+    ticks.set_jitter(most);
+    ticks.tick().await;
+    advance(ms(5000)).await;
+    let mut tick = async || loop {
+        calls += 1;
+        ticks.set_period(ms(1000) + Duration::from_nanos(calls % 2));
+        if let Ok(due) = tokio::time::timeout(ms(20), ticks.tick()).await {
+            break due;
+        }
+    };
+    let restart = tick().await;
+    assert!((ms(5000)..=ms(5000) + most).contains(&(restart - start)));
+    let mut delays = Duration::ZERO;
+    for n in 1..=200 {
+        delays += tick().await - (restart + n * ms(1000));
+    }
+    // The mean of 200 delays has a standard deviation of 8 ms.
+    assert!((ms(140)..ms(260)).contains(&(delays / 200)), "{delays:?}");
+}
+
+#[tokio::test]
+async fn a_new_period_makes_up_for_lateness_within_the_slack() {
+    let timer = Timer::builder().slack(HOUR).build().unwrap();
+    let start = Instant::now() - ms(50);
+    let mut ticks = timer.interval_at(start, ms(1));
+    ticks.tick().await;
+    ticks.set_period(ms(2));
+    assert_eq!(ticks.tick().await, start + ms(2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn setting_the_same_period_changes_nothing() {
+    let mut ticks = interval(ms(10));
+    let start = ticks.tick().await;
+    advance(ms(100)).await;
+    ticks.set_period(ms(10));
+    assert_eq!(ticks.tick().await, start + ms(10));
+}

@@ -558,3 +558,55 @@ mod under_hyper {
         assert_eq!(start.elapsed(), 3 * IDLE);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn both_halves_get_a_timeout_from_two_sets_of_futures_in_one_task() {
+    use futures::StreamExt;
+    use futures::stream::FuturesUnordered;
+
+    let (reads, writes, start) = (
+        FuturesUnordered::new(),
+        FuturesUnordered::new(),
+        Instant::now(),
+    );
+    let _peers = [IDLE, 10 * IDLE].map(|idle| {
+        let (stream, peer) = duplex(1);
+        let (mut reader, mut writer) = split(IdleTimeout::new(stream, idle));
+        reads.push(async move {
+            reader
+                .read_u8()
+                .await
+                .map_err(|_| start.elapsed())
+                .unwrap_err()
+        });
+        writes.push(async move {
+            writer
+                .write_all(&[0; 9])
+                .await
+                .map_err(|_| start.elapsed())
+                .unwrap_err()
+        });
+        peer
+    });
+    let both = async { futures::join!(reads.collect::<Vec<_>>(), writes.collect::<Vec<_>>()) };
+    let expected = vec![IDLE, 10 * IDLE];
+    assert_eq!(
+        tokio::spawn(both).await.unwrap(),
+        (expected.clone(), expected)
+    );
+}
+
+#[test]
+fn a_write_that_was_given_up_does_not_inherit_a_timeout_on_another_thread() {
+    let ((stream, _peer), start) = (duplex(1), Instant::now());
+    let mut stream = IdleTimeout::new(stream, ms(50));
+    let executor = smol::LocalExecutor::new();
+    smol::block_on(executor.run(executor.spawn(async {
+        let _ = futures::poll!(pin!(stream.write_all(&[0; 9])));
+        stream.read_u8().await.unwrap_err();
+    })));
+    drop(executor);
+    let writer = std::thread::spawn(move || smol::block_on(stream.write_u8(0)).unwrap_err());
+    writer.join().unwrap();
+    assert!(start.elapsed() >= ms(100));
+}

@@ -135,3 +135,23 @@ async fn behind_a_buffer_call_sees_only_an_inner_layer_or_a_deadline_in_the_requ
     let inside = buffered.layer(TimeoutLayer::new(ms(40))).service(service);
     assert_eq!(inside.oneshot(()).await.unwrap(), (Some(ms(40)), carried));
 }
+
+#[tokio::test(start_paused = true)]
+async fn retries_through_an_inner_layer_stop_at_the_outer_deadline() {
+    let sent = Cell::new(0);
+    let send = service_fn(|()| async {
+        sent.set(sent.get() + 1);
+        pairing_timer::timeout_at(deadline::current().unwrap(), pending::<()>()).await
+    });
+    let attempt = TimeoutLayer::new(HOUR).layer(send);
+    let retries = async { while attempt.clone().oneshot(()).await.is_err() {} };
+    assert!(deadline::within(ms(20), retries).await.is_err());
+    assert_eq!(sent.get(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_layer_of_zero_tries_once() {
+    let service = service_fn(|()| deadline::within(HOUR, async { 7 }));
+    let response = TimeoutLayer::new(ms(0)).layer(service).oneshot(());
+    assert_eq!(response.await.unwrap(), 7);
+}

@@ -124,9 +124,9 @@ fn collections_have_the_traits_of_the_standard_ones() {
         Iter<'static, u8, u8>, hash_map::Iter<'static, u8, u8>;
         IterMut<'static, u8, u8>, hash_map::IterMut<'static, u8, u8>;
         IntoIter<u8, u8>, hash_map::IntoIter<u8, u8>;
-        delay_queue::Iter<'static, u8>, hash_map::Iter<'static, u8, u8>;
-        delay_queue::IterMut<'static, u8>, hash_map::IterMut<'static, u8, u8>;
-        delay_queue::IntoIter<u8>, hash_map::IntoIter<u8, u8>;
+        delay_queue::Items<'static, u8>, hash_map::Iter<'static, u8, u8>;
+        delay_queue::ItemsMut<'static, u8>, hash_map::IterMut<'static, u8, u8>;
+        delay_queue::IntoItems<u8>, hash_map::IntoIter<u8, u8>;
         heap::Handle, tokio_util::time::delay_queue::Key;
         heap::Error, std::num::TryFromIntError;
     }
@@ -198,4 +198,14 @@ fn an_idle_timeout_has_the_traits_of_tokios_stream_wrappers() {
 fn a_sleep_is_small() {
     assert!(size_of::<Sleep>() <= 96);
     assert_eq!(size_of::<Timer>(), size_of::<usize>());
+}
+
+#[test]
+fn the_queues_and_the_maps_modules_can_be_glob_imported_together() {
+    #[allow(unused_imports)]
+    use pairing_timer::{delay_map::*, delay_queue::*};
+
+    let map = DelayMap::<u8, u8>::new();
+    let entries: Iter<'_, u8, u8> = map.iter();
+    assert_eq!(entries.count(), 0);
 }

@@ -1,0 +1,49 @@
+//! Whether a scope may start its future. After the deadline that it inherits, it may not.
+
+use std::task::{Context, Poll, ready};
+
+use super::scope;
+use crate::alarm::scheduler::poll_not_traced;
+use crate::error::Elapsed;
+use crate::sleep::budget::{share_foreign_executor, spend_budget};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Start {
+    /// Not polled yet. `is_zero` says whether the scope was given a duration of zero.
+    New {
+        is_zero: bool,
+    },
+    Running,
+    /// First polled after the enclosing deadline, so the future is never polled.
+    Refused,
+}
+
+impl Start {
+    /// Call this first in each poll of a scope. `Ok` means that the scope may poll its future, and
+    /// holds whether this is the single try of a scope of zero duration.
+    #[inline]
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Elapsed>> {
+        match *self {
+            Self::Running => Poll::Ready(Ok(false)),
+            Self::New { is_zero } if scope::try_start() => {
+                *self = Self::Running;
+                Poll::Ready(Ok(is_zero))
+            }
+            Self::New { .. } | Self::Refused => self.poll_refused(cx).map(Err),
+        }
+    }
+
+    #[cold]
+    fn poll_refused(&mut self, cx: &mut Context<'_>) -> Poll<Elapsed> {
+        ready!(poll_not_traced(cx.waker()));
+        if let Self::New { .. } = std::mem::replace(self, Self::Refused) {
+            // The enclosing scope fails now. This future may outlive it, and must then be polled.
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        // A `FuturesUnordered` can poll this again without returning to the enclosing scope, so a
+        // retry loop around one would never yield if this spent no budget.
+        ready!(share_foreign_executor(cx.waker()));
+        spend_budget(cx).map(|()| Elapsed(()))
+    }
+}
