@@ -1,4 +1,4 @@
-//! Timers that are armed, moved and cancelled, and never fire.
+//! Timers that are registered, reset and cancelled, and never fire.
 
 use std::future::ready;
 use std::hint::black_box;

@@ -1,4 +1,4 @@
-//! Runtimes, stopwatches and spreads of deadlines.
+//! Runtimes, ways to measure time, and distributions of deadlines.
 
 use std::future::poll_fn;
 use std::task::{Context, Poll};

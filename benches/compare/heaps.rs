@@ -1,4 +1,4 @@
-//! The heap alone: beside its relatives, and beside heaps in arrays.
+//! The heap alone: against the other pairing heaps, and against heaps in arrays.
 
 use std::cell::Cell;
 use std::cmp::{Ordering, Reverse};

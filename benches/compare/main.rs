@@ -1,4 +1,4 @@
-//! pairing-timer beside its peers. `docs/performance.md` describes the workloads and the method.
+//! Compares pairing-timer with its peers. `docs/performance.md` describes the workloads and the method.
 
 mod case;
 mod chart;
@@ -30,7 +30,7 @@ use report::Row;
 
 #[derive(Parser)]
 #[command(bin_name = "cargo bench --bench compare --")]
-/// Measures pairing-timer beside its peers, in alternated rounds.
+/// Measures pairing-timer and its peers, in alternated rounds.
 struct Options {
     /// Run the workloads whose names contain any of these [default: program/, sleep/ and queue/]
     filters: Vec<String>,

@@ -1,4 +1,4 @@
-//! `DelayMap` beside the delay_map crate. Both hash with the standard library's hasher.
+//! `DelayMap` against the delay_map crate. Both hash with the standard library's hasher.
 
 use std::time::Duration;
 

@@ -112,19 +112,20 @@ fn within(span: Duration, rng: &mut fastrand::Rng) -> Duration {
     Duration::from_nanos(rng.u64(..span.as_nanos() as u64))
 }
 
-async fn armed<T: Timers>(
+/// Makes a sleep for each deadline, and polls it once.
+async fn registered<T: Timers>(
     timers: T,
     deadlines: impl Iterator<Item = Instant>,
 ) -> Vec<(Pin<Box<T::Sleep>>, Instant)> {
-    let arm_all = with_context(|cx| {
-        let arm = |deadline| {
+    let register_all = with_context(|cx| {
+        let register = |deadline| {
             let mut sleep = Box::pin(timers.sleep_until(deadline));
             assert!(sleep.as_mut().poll(cx).is_pending());
             (sleep, deadline)
         };
-        deadlines.map(arm).collect()
+        deadlines.map(register).collect()
     });
-    arm_all.await
+    register_all.await
 }
 
 async fn assert_none_fired<S: Future>(sleeps: &mut [(Pin<Box<S>>, Instant)]) {
@@ -191,7 +192,7 @@ fn select(timers: impl Timers, runtime: &Runtime, pairs: usize) -> f64 {
         for _ in 0..messages {
             let message = tokio::select! {
                 message = from.recv() => message.unwrap(),
-                _ = &mut idle => panic!("the idle timeout ran out"),
+                _ = &mut idle => panic!("the idle timeout expired"),
             };
             timers.reset_after(idle.as_mut(), 30 * SECOND);
             let _ = to.send(message + 1).await;
@@ -259,7 +260,7 @@ fn mixed(timers: impl Ticks, runtime: &Runtime, count: usize) -> f64 {
                 tokio::select! {
                     biased;
                     now = timers.tick(&mut interval) => timers.reset(idle.as_mut(), now + 4 * period),
-                    _ = &mut idle => panic!("the idle timeout ran out"),
+                    _ = &mut idle => panic!("the idle timeout expired"),
                 }
                 events.fetch_add(1, Relaxed);
             }
@@ -267,7 +268,7 @@ fn mixed(timers: impl Ticks, runtime: &Runtime, count: usize) -> f64 {
     )
 }
 
-/// As `ticks`, with timeouts that all run out.
+/// As `ticks`, with timeouts that all expire.
 fn expiring(timers: impl Timers, runtime: &Runtime, count: usize) -> f64 {
     periodic(
         runtime,
@@ -287,7 +288,7 @@ fn idle(timers: impl Timers, runtime: &Runtime, count: usize) -> f64 {
     let (start, beat, mut rng) = (once_ready(count), SECOND / 2, harness::rng());
     let heartbeat = runtime.spawn(async move {
         let deadlines = (0..count).map(|_| start + SECOND + within(SECOND, &mut rng));
-        let mut sleeps = armed(timers, deadlines).await;
+        let mut sleeps = registered(timers, deadlines).await;
         for n in 0..=10 {
             timers.sleep_until(start + n * beat).await;
             for (sleep, deadline) in sleeps.iter_mut().filter(|_| n > 0) {
@@ -310,7 +311,8 @@ fn idle(timers: impl Timers, runtime: &Runtime, count: usize) -> f64 {
 fn postponed(timers: impl Timers, runtime: &Runtime, count: usize) -> f64 {
     let (shared, mut rng) = (once_ready(count), harness::rng());
     in_task(runtime, async move {
-        let mut sleeps = armed(timers, (0..count).map(|_| shared + within(MILLI, &mut rng))).await;
+        let mut sleeps =
+            registered(timers, (0..count).map(|_| shared + within(MILLI, &mut rng))).await;
         for (sleep, _) in &mut sleeps {
             timers.reset(
                 sleep.as_mut(),
@@ -328,7 +330,7 @@ fn postponed(timers: impl Timers, runtime: &Runtime, count: usize) -> f64 {
     })
 }
 
-/// Tasks all wake within one millisecond.
+/// Tasks all wake within one millisecond. Returns the time until the last has run.
 fn due(timers: impl Timers, runtime: &Runtime, count: usize) -> f64 {
     // Tasks that are spawned from outside, into fresh memory, are slow to start.
     let (shared, mut rng) = (once_ready(3 * count), harness::rng());

@@ -51,7 +51,7 @@ async fn read_with_tokios(mut stream: DuplexStream) {
                 0 => return,
                 _ => idle.as_mut().reset(Instant::now() + TIMEOUT),
             },
-            () = poll_fn(|cx| idle.as_mut().poll(cx)) => panic!("the idle timeout ran out"),
+            () = poll_fn(|cx| idle.as_mut().poll(cx)) => panic!("the idle timeout expired"),
         }
     }
 }

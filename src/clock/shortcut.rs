@@ -1,8 +1,9 @@
 //! A quick way from an `Instant` to a [`Tick`].
 //!
-//! Subtracting two instants takes two calls into `std`, a fifth of the cost of a reset. Hashing one
-//! is inlined, and hands over its seconds and nanoseconds. `std` does not promise that, so the
-//! shortcut stays closed until it has given the same answers as subtraction, and is never needed.
+//! Subtracting two instants takes two calls into `std`, which cost about 10 ns. An instant's `Hash`
+//! is inlined, and passes its seconds and nanoseconds to the hasher. `std` does not promise that, so
+//! the shortcut is enabled only once it has given the same answers as subtraction. Without it, every
+//! conversion subtracts.
 
 use std::hash::{Hash, Hasher};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -12,9 +13,10 @@ use tokio::time::Instant;
 
 use super::{MAX_DELAY, Tick};
 
-/// What to add to an instant's own count of nanoseconds. Zero while the shortcut is closed.
+/// What to add to an instant's own count of nanoseconds. Zero while the shortcut is disabled.
 static OFFSET: AtomicU64 = AtomicU64::new(0);
 
+/// The tick of `instant`, or `None` if the shortcut is disabled or the instant is out of its range.
 #[inline]
 pub(super) fn tick_of(instant: Instant) -> Option<Tick> {
     match OFFSET.load(Relaxed) {
@@ -23,11 +25,12 @@ pub(super) fn tick_of(instant: Instant) -> Option<Tick> {
     }
 }
 
-/// Opens the shortcut, if it works here. `origin` is the instant of [`Tick::ORIGIN`].
-pub(super) fn open(origin: Instant) {
+/// Enables the shortcut, if it works here. `origin` is the instant of [`Tick::ORIGIN`].
+pub(super) fn enable(origin: Instant) {
     OFFSET.store(find_offset(origin, count).unwrap_or(0), Relaxed);
 }
 
+/// The value for [`OFFSET`], if `count` agrees with subtraction for a few spans after `origin`.
 fn find_offset(origin: Instant, count: fn(Instant) -> Option<u64>) -> Option<u64> {
     let offset = Tick::ORIGIN.0.checked_sub(count(origin)?)?;
     let agrees = |span| {
@@ -47,6 +50,7 @@ fn count(instant: Instant) -> Option<u64> {
     (fields.seconds < 1 << 33).then(|| fields.finish())
 }
 
+/// A hasher that only records the last `u64` and `u32` that it was given.
 #[derive(Default)]
 struct Fields {
     seconds: u64,
@@ -92,7 +96,7 @@ mod tests {
     }
 
     #[test]
-    fn it_stays_closed_if_the_fields_mean_something_else() {
+    fn it_stays_disabled_if_the_fields_mean_something_else() {
         let others: [fn(Instant) -> Option<u64>; 4] = [
             |_| None,
             |_| Some(0),

@@ -1,4 +1,4 @@
-//! A hint to the cache. It is here because `std` offers it only as `unsafe`.
+//! The processor's prefetch hint. It is in this module because `std` offers it only as `unsafe`.
 
 /// Starts to load the memory at `address`, without waiting for it. Any address will do.
 #[inline(always)]

@@ -78,7 +78,7 @@ fn decrease_key_moves_the_whole_subtree() {
 
 #[cfg(feature = "variants")]
 #[test]
-fn each_relative_leaves_its_own_tree() {
+fn each_variant_leaves_its_own_tree() {
     use super::Variant::{Lazy, Multipass, Standard};
     let tree = |variant| after_delete_min(Heap::with_variant(variant), &WORKED);
     assert_eq!(tree(Standard), "2(4(7) 3(8 5) 6)");
@@ -108,7 +108,8 @@ fn check(arena: &mut Keys, heap: &Heap) -> Vec<i64> {
     keys
 }
 
-/// Runs `(operation, heap, item, key)` steps on two heaps of one arena, beside sorted sets.
+/// Runs `(operation, heap, item, key)` steps on two heaps of one arena, and checks each against
+/// a sorted set.
 fn follow_the_model(new_heap: &dyn Fn() -> Heap, steps: &[(u8, bool, usize, i8)]) {
     let mut arena = Arena::new();
     let mut heaps = [new_heap(), new_heap()];

@@ -21,20 +21,22 @@ pub(crate) enum Link {
 
 /// How the algorithm reaches a node's key and links.
 pub(crate) trait Store {
-    /// The name of a node.
+    /// What identifies a node, such as an index or a pointer.
     type Id: Copy + Eq;
 
     /// Whether the key of `a` is strictly below that of `b`.
     fn less(&self, a: Self::Id, b: Self::Id) -> bool;
+    /// Reads one of a node's links.
     fn get(&self, node: Self::Id, link: Link) -> Option<Self::Id>;
+    /// Writes one of a node's links.
     fn set(&mut self, node: Self::Id, link: Link, to: Option<Self::Id>);
     /// Sets the `Prev` link of a first child.
     #[inline(always)]
     fn set_parent(&mut self, node: Self::Id, parent: Self::Id) {
         self.set(node, Prev, Some(parent));
     }
-    /// Whether `prev`, the `Prev` link of `node`, was set as its parent. A store that notes this
-    /// in the node saves a cache miss.
+    /// Whether `prev`, the `Prev` link of `node`, was set as its parent. A store that records this
+    /// in `node` need not read `prev`, which saves a cache miss.
     #[inline(always)]
     fn is_parent(&self, prev: Self::Id, node: Self::Id) -> bool {
         self.get(prev, Child) == Some(node)
@@ -71,7 +73,7 @@ pub(crate) fn delete_min<S: Store>(s: &mut S, root: S::Id) -> Option<S::Id> {
 /// Restores heap order after the root's key was raised: delete-min, then insert. Returns the root.
 #[inline(always)]
 pub(crate) fn raise_root<S: Store>(s: &mut S, root: S::Id) -> S::Id {
-    // Above an only child that is still larger, those two steps would change nothing.
+    // If an only child is still larger, delete-min and insert would change nothing.
     if s.get(root, Child)
         .is_none_or(|child| s.get(child, Next).is_none() && s.less(root, child))
     {
@@ -91,6 +93,7 @@ pub(super) fn promote<S: Store>(s: &mut S, first: S::Id) -> S::Id {
     promote_of_many(s, first)
 }
 
+/// As [`promote`], for two or more children.
 #[inline(never)]
 fn promote_of_many<S: Store>(s: &mut S, first: S::Id) -> S::Id {
     let (min, others) = pair_and_pick(s, first);
@@ -192,7 +195,7 @@ fn pair<S: Store>(s: &mut S, first: S::Id, mut visit: impl FnMut(&S, S::Id)) -> 
     Siblings { first, last }
 }
 
-/// The pairing pass, where the smallest survivor is known or not wanted.
+/// The pairing pass alone, for a caller that does not need the smallest survivor.
 #[inline(never)]
 pub(super) fn pair_only<S: Store>(s: &mut S, first: S::Id) -> Siblings<S::Id> {
     pair(s, first, |_, _| {})

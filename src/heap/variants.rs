@@ -1,10 +1,12 @@
-//! The three relatives that the paper sets beside the pure pairing heap.
+//! The three other pairing heaps that the paper compares the pure one with.
 
 use super::tree::Link::{Child, Next, Prev};
 use super::tree::{self, Siblings, Store, adopt, cut, join, link, pair_and_pick, pair_only, take};
 use super::{Arena, Heap};
 
 /// A kind of pairing heap, for comparison. Needs the `variants` feature.
+///
+/// # Examples
 ///
 /// ```
 /// use pairing_timer::heap::{Arena, Heap, Variant};
@@ -57,7 +59,7 @@ impl Variant {
 
     pub(super) fn decrease_key<S: Store>(self, s: &mut S, root: S::Id, node: S::Id) -> S::Id {
         if self == Self::Lazy && node != root {
-            return lift(s, root, node, link);
+            return move_to_front(s, root, node, link);
         }
         tree::decrease_key(s, root, node)
     }
@@ -77,7 +79,7 @@ impl Variant {
         }
         if node != root {
             // At −∞ the node wins its link with the root.
-            lift(s, root, node, |s, root, node| {
+            move_to_front(s, root, node, |s, root, node| {
                 adopt(s, node, root);
                 node
             });
@@ -86,6 +88,7 @@ impl Variant {
     }
 }
 
+/// The standard heap's delete-min, given the root's first child.
 fn two_pass<S: Store>(s: &mut S, first: S::Id) -> S::Id {
     let Siblings { first, last } = pair_only(s, first);
     s.set(first, Prev, None);
@@ -97,6 +100,7 @@ fn two_pass<S: Store>(s: &mut S, first: S::Id) -> S::Id {
     with_others(s, root, None)
 }
 
+/// The multipass heap's delete-min, given the root's first child.
 fn multipass<S: Store>(s: &mut S, mut first: S::Id) -> S::Id {
     loop {
         let survivors = pair_only(s, first);
@@ -124,9 +128,9 @@ fn lazy_delete_min<S: Store>(s: &mut S, root: S::Id) -> Option<S::Id> {
     Some(with_others(s, min, others))
 }
 
-/// Takes `node` from its parent or the list, and puts what `link` makes of it and the minimum
-/// root at the front.
-fn lift<S: Store>(
+/// Cuts `node` from its parent or from the list of roots, joins it to the minimum root with `link`,
+/// and puts the winner at the front of the list.
+fn move_to_front<S: Store>(
     s: &mut S,
     root: S::Id,
     node: S::Id,
@@ -142,6 +146,7 @@ fn lift<S: Store>(
     with_others(s, winner, others)
 }
 
+/// Joins two lists of roots.
 fn append<S: Store>(s: &mut S, front: S::Id, back: S::Id) -> S::Id {
     let last = s.get(back, Prev).unwrap_or(back);
     join(s, s.get(front, Prev).unwrap_or(front), back);
@@ -149,11 +154,13 @@ fn append<S: Store>(s: &mut S, front: S::Id, back: S::Id) -> S::Id {
     front
 }
 
+/// Detaches the roots that follow `root`, the first of its list.
 fn take_others<S: Store>(s: &mut S, root: S::Id) -> Option<Siblings<S::Id>> {
     let (first, last) = take(s, root, Next).zip(take(s, root, Prev))?;
     Some(Siblings { first, last })
 }
 
+/// Makes a list of `root` and then `others`.
 fn with_others<S: Store>(s: &mut S, root: S::Id, others: Option<Siblings<S::Id>>) -> S::Id {
     s.set(root, Next, None);
     s.set(root, Prev, others.map(|others| others.last));

@@ -5,15 +5,15 @@ use fastrand::Rng;
 use super::*;
 use crate::heap::slab::Slab;
 
-/// A schedule beside a sorted map from `(deadline, sequence)` to node.
-struct Pair {
+/// A schedule, and as its model a sorted map from `(deadline, sequence)` to node.
+struct Modelled {
     slab: Slab<PackedRank, (Tick, u64)>,
     schedule: Schedule<Index>,
     model: BTreeMap<(Tick, u64), Index>,
     sequence: u64,
 }
 
-impl Pair {
+impl Modelled {
     fn new() -> Self {
         Self {
             slab: Slab::new(),
@@ -93,36 +93,36 @@ impl Pair {
 /// the most windows that were in use.
 fn rise_and_fall(mut delay: impl FnMut(&mut Rng) -> u64) -> usize {
     let mut rng = Rng::with_seed(7);
-    let mut pair = Pair::new();
+    let mut both = Modelled::new();
     let (mut now, mut most_windows) = (1_u64 << 62, 0);
     for target in [3 * WINDOWS_FROM, 0, 2 * WINDOWS_FROM, 0] {
-        while pair.model.len() != target {
+        while both.model.len() != target {
             let deadline = Tick(now.saturating_add(delay(&mut rng))).min(Tick::NEVER);
-            let near = pair
+            let near = both
                 .model
                 .range((Tick(now.saturating_add(delay(&mut rng))), 0)..)
                 .next();
             let inserts = if target == 0 { 1 } else { 6 };
             match (rng.u8(..10), near.map(|(_, &node)| node)) {
-                (roll, _) if roll < inserts => pair.insert(deadline),
-                (6 | 7, Some(node)) => pair.reschedule(node, deadline),
-                (8, Some(node)) => pair.remove(node),
+                (roll, _) if roll < inserts => both.insert(deadline),
+                (6 | 7, Some(node)) => both.reschedule(node, deadline),
+                (8, Some(node)) => both.remove(node),
                 _ => {
-                    if let Some((node, deadline)) = pair.first() {
+                    if let Some((node, deadline)) = both.first() {
                         now = now.max(deadline.0);
-                        pair.remove(node);
+                        both.remove(node);
                     }
                 }
             }
             if rng.u16(..500) == 0 {
-                pair.schedule.prefetch_due(
-                    &pair.slab.nodes(),
+                both.schedule.prefetch_due(
+                    &both.slab.nodes(),
                     Tick(now.saturating_add(delay(&mut rng))),
                 );
-                most_windows = most_windows.max(pair.check());
+                most_windows = most_windows.max(both.check());
             }
         }
-        pair.check();
+        both.check();
     }
     most_windows
 }
@@ -159,48 +159,48 @@ const SECOND: u64 = 1_000_000_000;
 
 #[test]
 fn short_moves_to_earlier_keep_the_order_and_the_window() {
-    let (mut pair, mut rng) = (Pair::new(), Rng::with_seed(7));
-    (0..3 * WINDOWS_FROM).for_each(|_| pair.insert(Tick(SECOND + rng.u64(..60 * SECOND))));
-    let nodes: Vec<_> = pair.slab.indices().collect();
+    let (mut both, mut rng) = (Modelled::new(), Rng::with_seed(7));
+    (0..3 * WINDOWS_FROM).for_each(|_| both.insert(Tick(SECOND + rng.u64(..60 * SECOND))));
+    let nodes: Vec<_> = both.slab.indices().collect();
     let mut stayed = 0;
     for &node in &nodes {
-        let old = pair.slab.key(node).0;
-        pair.reschedule(node, Tick(old.deadline().0 - 5_000_000));
-        stayed += usize::from(pair.slab.key(node).0.window() == old.window());
-        pair.first();
+        let old = both.slab.key(node).0;
+        both.reschedule(node, Tick(old.deadline().0 - 5_000_000));
+        stayed += usize::from(both.slab.key(node).0.window() == old.window());
+        both.first();
     }
     assert!(stayed > nodes.len() * 9 / 10, "{stayed}");
-    pair.check();
+    both.check();
 }
 
 #[test]
 fn nodes_that_leave_before_the_minimum_is_needed_are_never_paired() {
-    let (mut pair, mut rng) = (Pair::new(), Rng::with_seed(7));
-    (0..1000).for_each(|_| pair.insert(Tick(rng.u64(..SECOND))));
+    let (mut both, mut rng) = (Modelled::new(), Rng::with_seed(7));
+    (0..1000).for_each(|_| both.insert(Tick(rng.u64(..SECOND))));
     for _ in 0..500 {
-        let (_, &earliest) = pair.model.first_key_value().unwrap();
-        pair.remove(earliest);
+        let (_, &earliest) = both.model.first_key_value().unwrap();
+        both.remove(earliest);
     }
-    let nodes: Vec<_> = pair.slab.indices().collect();
-    let store = pair.slab.nodes();
+    let nodes: Vec<_> = both.slab.indices().collect();
+    let store = both.slab.nodes();
     let has_child = |&node: &Index| store.get(node, tree::Link::Child).is_some();
     assert!(!nodes.iter().any(has_child));
-    pair.first();
+    both.first();
 }
 
 #[test]
 fn finding_the_minimum_pairs_few_windows_after_nodes_were_brought_forward_and_removed() {
-    let (mut pair, mut rng) = (Pair::new(), Rng::with_seed(7));
-    (0..30_000).for_each(|_| pair.insert(Tick(3600 * SECOND + rng.u64(..60 * SECOND))));
-    let nodes: Vec<_> = pair.slab.indices().step_by(10).collect();
+    let (mut both, mut rng) = (Modelled::new(), Rng::with_seed(7));
+    (0..30_000).for_each(|_| both.insert(Tick(3600 * SECOND + rng.u64(..60 * SECOND))));
+    let nodes: Vec<_> = both.slab.indices().step_by(10).collect();
     for (&node, millis) in nodes.iter().zip(1..) {
-        pair.reschedule(node, Tick(millis * 1_000_000));
+        both.reschedule(node, Tick(millis * 1_000_000));
     }
-    nodes.iter().rev().for_each(|&node| pair.remove(node));
-    let before = pair.exact_windows();
-    pair.first();
-    assert!(pair.check() > 200);
-    assert!(pair.exact_windows() - before <= 16);
+    nodes.iter().rev().for_each(|&node| both.remove(node));
+    let before = both.exact_windows();
+    both.first();
+    assert!(both.check() > 200);
+    assert!(both.exact_windows() - before <= 16);
 }
 
 /// A schedule whose nodes are postponed without its being told, as sleeps are.
