@@ -43,7 +43,7 @@ pub fn cases() -> Vec<Case> {
             Case::new(format!("pause/queue-{name}"), &[M], queues).metrics(&["longest call, µs"]),
         ]
     });
-    let remove = all_queues!(|new, size| longest_remove(new, size));
+    let remove = all_queues!(longest_remove);
     let remove = Case::new("pause/queue-remove", &[M], remove).metrics(&["longest call, µs"]);
     cases
         .into_iter()
