@@ -19,7 +19,7 @@ use tokio::time::{Instant, Sleep};
 use super::scheduler::Deferred;
 use super::waker::{self, AlarmWaker};
 use super::wheel::{RESOLUTION, WheelPosition};
-use super::{Alarm, ArmError, Caller};
+use super::{Alarm, ArmError, Caller, RunPlan};
 use crate::clock::{self, ClockState, Reading, Tick};
 
 /// Further ahead than tokio's wheel can advance during one call.
@@ -101,6 +101,8 @@ pub(crate) struct RuntimeAlarm {
     next_wake_hint: Pin<Box<Option<Sleep>>>,
     last_reading: Reading,
     wheel: WheelPosition,
+    /// When tokio's driver last ran the handler.
+    driver_polled_at: Tick,
 }
 
 impl RuntimeAlarm {
@@ -122,6 +124,7 @@ impl RuntimeAlarm {
                 Flavor::MultiThread | Flavor::Alternative => Reading::of_system(),
             },
             wheel: WheelPosition::default(),
+            driver_polled_at: Tick::MIN,
         }
     }
 
@@ -133,6 +136,12 @@ impl RuntimeAlarm {
     /// What the clock was doing at its last reading.
     pub(super) fn clock_state(&self) -> ClockState {
         self.last_reading.state
+    }
+
+    /// If tokio's driver is running the handler, has it run again when the driver has finished.
+    /// Returns whether it will.
+    pub(super) fn defer_handler(&self) -> bool {
+        waker::is_handler_in_driver() && self.deferred_handler.schedule()
     }
 
     /// Returns the alarm's runtime, if this thread has entered it.
@@ -268,26 +277,27 @@ impl Alarm for RuntimeAlarm {
         result
     }
 
-    fn due_by(&mut self, now: Tick) -> Tick {
-        match (self.flavor, self.sleep.as_mut().as_pin_mut()) {
-            (Flavor::Alternative, _) => now,
-            // Outside tokio's driver, another worker may be in the middle of advancing the wheel.
-            (Flavor::MultiThread, _) if !waker::is_handler_in_driver() => {
-                self.wheel.last_found().min(now)
-            }
-            (_, None) => self.wheel.last_found().min(now),
-            (_, Some(mut sleep)) => self
-                .wheel
-                .find(now, |at| reset(sleep.as_mut(), at.instant())),
+    fn plan_run(&mut self, now: Tick) -> RunPlan {
+        if self.flavor == Flavor::Alternative {
+            return RunPlan::Expire(now);
         }
-    }
-
-    /// tokio's driver wakes its timers in batches, and sockets one by one. A timeout that we woke
-    /// from among them could fail on another thread while its future's own wake-up was still to come.
-    fn defer_handler(&mut self) -> bool {
-        self.flavor == Flavor::MultiThread
-            && waker::is_handler_in_driver()
-            && self.deferred_handler.schedule()
+        // Outside tokio's driver, another worker may be part-way through firing later timers.
+        if self.flavor == Flavor::CurrentThread || waker::is_handler_in_driver() {
+            self.driver_polled_at = now;
+        }
+        let reached = match self.sleep.as_mut().as_pin_mut() {
+            Some(mut sleep) => {
+                let has_reached = |at: Tick| reset(sleep.as_mut(), at.instant());
+                self.wheel.find(self.driver_polled_at.min(now), has_reached)
+            }
+            None => Tick::MIN,
+        };
+        // tokio wakes its timers in batches. A timeout that we woke from among them could fail on
+        // another thread, while a sleep inside it was still to be fired.
+        match self.flavor == Flavor::MultiThread && self.defer_handler() {
+            true => RunPlan::Deferred(self.wheel.destination(now)),
+            false => RunPlan::Expire(reached),
+        }
     }
 
     fn has_shared_wheel(&self) -> bool {

@@ -25,12 +25,16 @@ pub(super) struct WheelPosition {
 }
 
 impl WheelPosition {
-    pub(super) fn last_found(&self) -> Tick {
-        self.reached
+    /// Returns where the wheel will be once it has caught up with `now`, if a search has shown where
+    /// the runtime's milliseconds fall. Otherwise it returns the last position found.
+    pub(super) fn destination(&self, now: Tick) -> Tick {
+        match self.is_aligned && now >= self.reached {
+            true => now.rounded_down(self.reached, RESOLUTION),
+            false => self.reached.min(now),
+        }
     }
 
-    /// Returns the latest instant, up to `now`, for which `has_reached` is true. The wheel must not
-    /// advance during the call.
+    /// Returns the latest instant, up to `now`, for which `has_reached` is true.
     pub(super) fn find(&mut self, now: Tick, mut has_reached: impl FnMut(Tick) -> bool) -> Tick {
         let (step, latest) = match self.is_aligned && now >= self.reached {
             true => (RESOLUTION, now.rounded_down(self.reached, RESOLUTION)),

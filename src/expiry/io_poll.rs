@@ -13,7 +13,7 @@ use crate::alarm::scheduler::{Callback, Deferred};
 use crate::clock::Tick;
 
 /// How long a timeout has waited with no I/O poll. Times here are on the system's clock.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Stall {
     /// The timeout's deadline.
     pub(super) deadline: Tick,
@@ -33,6 +33,8 @@ struct Record {
     next: Option<(NextIoPoll, Tick)>,
     /// The stall of the last timeout that stopped waiting, if there has been no I/O poll since.
     stall: Option<Stall>,
+    /// Whether a timeout has given up waiting, and there has been no I/O poll since.
+    is_blocked: bool,
 }
 
 thread_local!(static RECORD: RefCell<Record> = RefCell::default());
@@ -62,6 +64,15 @@ pub(super) fn record_yield(deadline: Tick) {
     with_record(None, |record| {
         record.polled_after = record.polled_after.max(deadline.next());
     });
+}
+
+/// Records that this thread is blocking the runtime's scheduler, so that no other timeout waits for it.
+pub(super) fn record_blocked(runtime: Option<runtime::Id>) {
+    with_record(runtime, |record| record.is_blocked = true);
+}
+
+pub(super) fn is_blocked(runtime: Option<runtime::Id>) -> bool {
+    with_record(runtime, |record| record.is_blocked) == Some(true)
 }
 
 /// Leaves a stall for the next timeout on this thread to continue.
@@ -105,7 +116,8 @@ impl Callback for HasHappened {
         let _ = RECORD.try_with(|record| {
             let record = &mut *record.borrow_mut();
             if let Some((_, requested_at)) = record.next.take_if(|(next, _)| next.has_happened()) {
-                (record.polled_after, record.stall) = (requested_at, None);
+                record.polled_after = requested_at;
+                (record.stall, record.is_blocked) = (None, false);
             }
         });
     }

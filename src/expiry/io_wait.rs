@@ -31,28 +31,31 @@ const STALL_TIME: Duration = Duration::from_millis(20);
 
 /// By default, tokio polls I/O once in 61 task polls, however long they take. A `LocalSet` or a
 /// `FuturesUnordered` can poll a future several times in one of those.
-const STALL_POLLS: u32 = 1024;
+const STALL_POLLS: u32 = 256;
 
 /// Neither a deferred wake-up nor anything else shows when *another* thread has polled I/O. Without
 /// tokio's `Sleep`, that thread is given this long after the deadline.
 const OTHER_THREAD_TIME: Duration = Duration::from_millis(1);
 
 pub(super) struct IoWait {
+    is_finished: bool,
     runtime: Option<runtime::Id>,
     is_current_thread: bool,
-    /// Whether a poll found the deadline past. A thread fired the timer otherwise.
-    is_overdue: bool,
-    is_finished: bool,
     /// tokio's `Sleep` for the same deadline, if that is what this waits for.
     tokio_sleep: Option<Pin<Box<tokio::time::Sleep>>>,
     /// See [`OTHER_THREAD_TIME`].
     not_before: Tick,
     next_io_poll: Option<NextIoPoll>,
+    /// Whether the task has stopped waking itself, and waits for `tokio_sleep` alone. It is then woken
+    /// in the same order as by tokio's timeout, and needs no last yield.
+    is_parked: bool,
     stall: Stall,
     /// What `tokio_sleep` or a timer thread has been given to wake.
     relay: Option<Arc<Relay>>,
     /// The time that a timer thread was last asked to wake the relay at.
     thread_wakes_at: Tick,
+    /// Since when, and how often, the timeout has yielded to one inside it.
+    yields_to_inner: Option<(Tick, u32)>,
 }
 
 enum Progress {
@@ -62,7 +65,8 @@ enum Progress {
 }
 
 impl IoWait {
-    /// Returns `None` if the timeout can fail at once. `is_zero` is whether it was given no time.
+    /// Returns `None` if the timeout can fail at once. `is_overdue` is whether a poll found the deadline
+    /// past, and not a thread. `is_zero` is whether the timeout was given a duration of zero.
     pub(super) fn start(sleep: &Sleep, is_overdue: bool, is_zero: bool) -> Option<Box<Self>> {
         let (driver, clock) = (sleep.driver(), sleep.driver().read_clock());
         // On a paused clock, no time passes between the deadline and the poll.
@@ -79,7 +83,7 @@ impl IoWait {
         let is_current_thread =
             handle.is_some_and(|it| it.runtime_flavor() == RuntimeFlavor::CurrentThread);
         let is_on_scheduler = NextIoPoll::request(runtime, now).is_some();
-        if !is_overdue && !is_on_scheduler {
+        if (is_on_scheduler && io_poll::is_blocked(runtime)) || (!is_on_scheduler && !is_overdue) {
             return None;
         }
 
@@ -87,7 +91,9 @@ impl IoWait {
         let (mut tokio_sleep, mut not_before) = (None, Tick::MIN);
         if is_overdue && runtime.is_some() && !clock.is_paused() {
             let has_wheel = runtime.is_some_and(|id| sleep.entry().shares_wheel_of(id));
-            if has_wheel && !(polls_io_here && driver.is_punctual()) {
+            // tokio's `Sleep` would add up to a millisecond to a deadline that has only just passed.
+            let is_recent = now.since(deadline) < Duration::from_millis(1);
+            if has_wheel && !(polls_io_here && is_recent && driver.is_punctual()) {
                 let mut same = Box::pin(tokio::time::sleep_until(sleep.deadline()));
                 // A reset registers it with the wheel, and cannot panic as a poll can.
                 same.as_mut().reset(sleep.deadline());
@@ -98,28 +104,53 @@ impl IoWait {
         }
         let is_needless = match &tokio_sleep {
             Some(same) => same.is_elapsed(),
-            None if clock.is_paused() => false,
+            None if clock.is_paused() || !is_overdue => false,
             None if runtime.is_some() && !is_on_scheduler => now >= not_before,
             None => io_poll::has_happened_after(runtime, deadline.max(not_before)),
         };
-        (!is_needless).then(|| {
-            let saved = io_poll::saved_stall(runtime, deadline);
-            Box::new(Self {
-                runtime,
-                is_current_thread,
-                is_overdue,
-                is_finished: false,
-                tokio_sleep,
-                not_before,
-                next_io_poll: None,
-                stall: saved.unwrap_or(Stall {
-                    deadline,
-                    since: now,
-                    polls: 0,
-                }),
-                relay: None,
-                thread_wakes_at: Tick::NEVER,
-            })
+        if is_needless {
+            return None;
+        }
+        let mut wait = Self::finished();
+        wait.is_finished = false;
+        (wait.runtime, wait.is_current_thread) = (runtime, is_current_thread);
+        (wait.tokio_sleep, wait.not_before) = (tokio_sleep, not_before);
+        wait.stall = io_poll::saved_stall(runtime, deadline).unwrap_or(Stall {
+            deadline,
+            since: now,
+            polls: 0,
+        });
+        Some(wait)
+    }
+
+    /// Yields, so that an [inner timeout](super::nested) can fail first. A loop can keep making those,
+    /// so this gives up as a wait for a blocked runtime does, and then returns `Ready`.
+    pub(super) fn yield_to_inner_timeout(&mut self, waker: &Waker, driver: &Driver) -> Poll<()> {
+        let now = Tick::now();
+        let (since, polls) = self.yields_to_inner.get_or_insert((now, 0));
+        *polls = polls.saturating_add(1);
+        let is_late = || now >= since.after(STALL_TIME) || driver.read_clock().is_paused();
+        if *polls >= STALL_POLLS && is_late() {
+            return Poll::Ready(());
+        }
+        waker.wake_by_ref();
+        Poll::Pending
+    }
+
+    /// Returns a wait that is over.
+    pub(super) fn finished() -> Box<Self> {
+        Box::new(Self {
+            is_finished: true,
+            runtime: None,
+            is_current_thread: false,
+            tokio_sleep: None,
+            not_before: Tick::MIN,
+            next_io_poll: None,
+            is_parked: false,
+            stall: Stall::default(),
+            relay: None,
+            thread_wakes_at: Tick::NEVER,
+            yields_to_inner: None,
         })
     }
 
@@ -127,17 +158,18 @@ impl IoWait {
         if self.is_finished {
             return Poll::Ready(());
         }
-        let progress = self.progress(waker, driver);
-        if matches!(progress, Progress::Waiting) {
+        let must_yield = match self.progress(waker, driver) {
+            Progress::Waiting => return Poll::Pending,
+            // The reply may be with a task that this I/O poll woke, and that is queued behind ours.
+            Progress::IoPolled => !self.is_parked,
+            Progress::GaveUp => false,
+        };
+        self.finish();
+        if must_yield {
+            waker.wake_by_ref();
             return Poll::Pending;
         }
-        self.stop_waiting();
-        if matches!(progress, Progress::GaveUp) || !self.is_overdue {
-            return Poll::Ready(());
-        }
-        // The reply may be with a task that the I/O poll has only just woken. Let that run first.
-        waker.wake_by_ref();
-        Poll::Pending
+        Poll::Ready(())
     }
 
     /// If this returns `Waiting`, it has arranged for `waker` to be woken.
@@ -164,6 +196,7 @@ impl IoWait {
         if self.next_io_poll.is_some() && !is_scheduler_running {
             self.stall.polls = self.stall.polls.saturating_add(1);
             if self.stall.polls >= STALL_POLLS && now >= give_up_at {
+                io_poll::record_blocked(self.runtime);
                 return Progress::GaveUp;
             }
             waker.wake_by_ref();
@@ -171,6 +204,7 @@ impl IoWait {
         } else if self.tokio_sleep.is_none() {
             Progress::IoPolled
         } else if is_scheduler_running || !self.is_current_thread {
+            self.is_parked = true;
             Progress::Waiting
         } else if now < give_up_at {
             // This thread has only entered a current-thread runtime. Perhaps none is running it.
@@ -210,7 +244,7 @@ impl IoWait {
         Arc::clone(relay).into()
     }
 
-    fn stop_waiting(&mut self) {
+    fn finish(&mut self) {
         if std::mem::replace(&mut self.is_finished, true) {
             return;
         }
@@ -224,7 +258,7 @@ impl IoWait {
 
 impl Drop for IoWait {
     fn drop(&mut self) {
-        self.stop_waiting();
+        self.finish();
     }
 }
 

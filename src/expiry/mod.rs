@@ -7,6 +7,7 @@
 
 mod io_poll;
 mod io_wait;
+mod nested;
 
 use std::fmt;
 use std::pin::Pin;
@@ -15,10 +16,11 @@ use std::task::{Context, Poll, ready};
 use pin_project_lite::pin_project;
 
 use crate::clock::Deadline;
-use crate::driver::Elapsed;
+use crate::driver::{Elapsed, TimerKind};
 use crate::sleep::Sleep;
 use crate::sleep::budget::share_foreign_executor;
 use io_wait::IoWait;
+pub(crate) use nested::InnerTimeouts;
 
 pin_project! {
     /// The timer of a timeout.
@@ -54,10 +56,19 @@ impl Expiry {
     /// Call this when the operation has just returned `Pending`. It is ready if the operation is to
     /// fail.
     #[inline]
-    pub(crate) fn poll_expired(mut self: Pin<&mut Self>, cx: &Context<'_>) -> Poll<()> {
+    pub(crate) fn poll_expired(
+        mut self: Pin<&mut Self>,
+        inner: InnerTimeouts,
+        cx: &Context<'_>,
+    ) -> Poll<()> {
         let is_zero = self.sleep.is_made_overdue();
-        let elapsed = ready!(self.as_mut().project().sleep.poll_fired(cx));
-        self.poll_past_deadline(elapsed, is_zero, cx)
+        let elapsed = ready!(
+            self.as_mut()
+                .project()
+                .sleep
+                .poll_entry(TimerKind::Timeout, cx)
+        );
+        self.poll_past_deadline(elapsed, is_zero, inner, cx)
     }
 
     #[cold]
@@ -65,6 +76,7 @@ impl Expiry {
         self: Pin<&mut Self>,
         elapsed: Elapsed,
         is_zero: bool,
+        inner: InnerTimeouts,
         cx: &Context<'_>,
     ) -> Poll<()> {
         let mut this = self.project();
@@ -73,11 +85,20 @@ impl Expiry {
         if this.io_wait.is_none() && (is_overdue || !this.sleep.entry().is_driven_by_runtime()) {
             *this.io_wait = IoWait::start(&this.sleep, is_overdue, is_zero);
         }
-        match this.io_wait {
-            Some(wait) => wait.poll(cx.waker(), this.sleep.driver()),
-            None if is_overdue => share_foreign_executor(cx.waker()),
+        let (waker, driver, deadline) = (cx.waker(), this.sleep.driver(), this.sleep.tick());
+        let mut poll = match this.io_wait {
+            Some(wait) => wait.poll(waker, driver),
+            None if is_overdue => share_foreign_executor(waker),
             None => Poll::Ready(()),
+        };
+        if poll.is_ready() && inner.is_one_delayed(deadline) {
+            let wait = this.io_wait.get_or_insert_with(IoWait::finished);
+            poll = wait.yield_to_inner_timeout(waker, driver);
         }
+        if poll.is_pending() {
+            nested::record_delayed(deadline);
+        }
+        poll
     }
 }
 

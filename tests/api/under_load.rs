@@ -314,3 +314,126 @@ fn a_timeout_that_the_runtime_fired_fails_at_its_next_poll() {
         });
     }
 }
+
+fn block_until(deadline: Instant) {
+    thread::sleep(deadline - Instant::now());
+}
+
+#[test]
+fn an_overdue_timeout_fails_before_a_later_one_around_it() {
+    async fn inner_fails_first(form: Form) -> bool {
+        let (inner, at) = (form.clone(), Instant::now() + ms(50));
+        let outer = form.wrap(at, async move {
+            // The outer timeout is registered during this yield.
+            yield_now().await;
+            block_until(at + ms(2));
+            assert!(!inner.wrap(at, pending()).await);
+        });
+        outer.await
+    }
+    // A scope would not start after the enclosing deadline, so these are plain timeouts.
+    let forms = timers().into_iter().map(Form::timeout_at);
+    for form in forms.chain([Form::tokio()]) {
+        for runtime in [runtime(false), one_worker()] {
+            let task = runtime.spawn(inner_fails_first(form.clone()));
+            assert!(runtime.block_on(task).unwrap(), "{form:?}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_loop_of_inner_timeouts_does_not_hold_off_an_outer_one() {
+    let zero = Duration::ZERO;
+    let retries = async { while pairing_timer::timeout(zero, pending::<()>()).await.is_err() {} };
+    assert!(pairing_timer::timeout(zero, retries).await.is_err());
+}
+
+#[test]
+fn a_timeout_or_queue_in_another_shard_is_not_overtaken() {
+    let runtime = two_workers();
+    for round in 0..100 {
+        let at = Instant::now() + ms(4);
+        let mut inner = match round % 2 {
+            0 => pairing_timer::timeout_at(at, pending::<()>())
+                .map(drop)
+                .boxed(),
+            _ => {
+                let mut queue = pairing_timer::DelayQueue::new();
+                queue.insert_at((), at);
+                async move { queue.next_expired().await.into_inner() }.boxed()
+            }
+        };
+        let on_a_worker = async { futures::poll!(&mut inner).is_pending().then_some(inner) };
+        if let Some(inner) = runtime.block_on(runtime.spawn(on_a_worker)).unwrap() {
+            let mut outer = Box::pin(pairing_timer::timeout_at(
+                at + Duration::from_micros(100),
+                inner,
+            ));
+            runtime.block_on(async {
+                if futures::poll!(&mut outer).is_pending() && Instant::now() < at {
+                    assert!(outer.await.is_ok(), "round {round}");
+                }
+            });
+        }
+    }
+}
+
+/// tokio wakes its timers 32 at a time, so our alarm fires before its wheel has caught up.
+#[test]
+fn after_a_stall_tokios_timeout_does_not_overtake_our_earlier_sleep() {
+    for form in [Form::tokio(), Form::timeout_at(Default::default())] {
+        let runtime = one_worker();
+        let task = runtime.spawn(async move {
+            let start = Instant::now() + ms(50);
+            let first = form.sleep_until(start);
+            let others = (0..40).map(|_| tokio::spawn(tokio::time::sleep_until(start + ms(5))));
+            let _others = (tokio::spawn(first), others.collect::<Vec<_>>());
+            tokio::spawn(async move {
+                yield_now().await;
+                block_until(start + ms(40));
+            });
+            tokio::time::timeout_at(start + ms(30), form.sleep_until(start + ms(15))).await
+        });
+        assert!(runtime.block_on(task).unwrap().is_ok());
+    }
+}
+
+#[test]
+fn a_task_hands_over_a_reply_that_arrived_before_the_thread_was_blocked() {
+    async fn reply_wins(form: Form) -> bool {
+        let ((mut socket, peer), start) = (sockets().await, Instant::now() + ms(50));
+        // This makes a reactor timer's descriptor ready ahead of the socket.
+        tokio::spawn(form.sleep_until(start));
+        let connection = tokio::spawn(async move { socket.read_u8().await.unwrap() });
+        let call = tokio::spawn(form.wrap(start + ms(20), connection.map(drop)));
+        yield_now().await;
+        let is_in_time = Instant::now() < start;
+        block_until(start + ms(2));
+        std::io::Write::write_all(&mut peer.into_std().unwrap(), &[7]).unwrap();
+        block_until(start + ms(30));
+        call.await.unwrap() || !is_in_time
+    }
+    for form in Form::all() {
+        assert!(
+            runtime(false).block_on(reply_wins(form.clone())),
+            "{form:?}"
+        );
+    }
+}
+
+#[test]
+fn only_the_first_timeout_under_a_nested_block_on_waits_for_the_blocked_runtime() {
+    let (runtime, timer) = (runtime(false), pairing_timer::Timer::precise().unwrap());
+    let count_polls = move || {
+        let mut polls = 0;
+        let counted = poll_fn(|_| {
+            polls += 1;
+            Poll::<()>::Pending
+        });
+        futures::executor::block_on(timer.timeout(ms(1), counted)).unwrap_err();
+        polls
+    };
+    let task = runtime.spawn(async move { [count_polls(), count_polls()] });
+    let [first, second] = runtime.block_on(task).unwrap();
+    assert!(first >= 256 && second < 10, "{first} and {second} polls");
+}
