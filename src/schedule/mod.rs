@@ -88,6 +88,11 @@ impl<Id: Copy + Eq> Schedule<Id> {
     }
 
     #[inline]
+    fn is_plain(&self) -> bool {
+        cfg!(feature = "variants") && self.plain
+    }
+
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
     }
@@ -131,19 +136,19 @@ impl<Id: Copy + Eq> Schedule<Id> {
         let rising = u32::from(deadline >= self.run.0);
         self.run = (deadline, (self.run.1 + 1).min(RUN) * rising);
         self.sequence += 1;
-        let rank = self.assign_rank(s, node, deadline, self.sequence);
+        let (id, rank) = self.assign_rank(s, node, deadline, self.sequence);
 
         // Timeouts of one length arrive in order. With each as the child of the one before, they
         // form a path, which is a valid heap on which delete-min has nothing to pair.
         match self.newest.replace(node) {
             Some(newest) if self.extends_run(s, newest, rank) => tree::adopt(s, newest, node),
-            _ => self.link(s, node, rank),
+            _ => self.link(s, id, node, rank),
         }
     }
 
     #[inline]
     fn extends_run<S: Ranked<Id = Id>>(&self, s: &S, newest: Id, rank: Rank) -> bool {
-        self.run.1 == RUN && !self.plain && {
+        self.run.1 == RUN && !self.is_plain() && {
             let newest = s.rank(newest);
             newest.window() == rank.window() && newest < rank
         }
@@ -152,8 +157,8 @@ impl<Id: Copy + Eq> Schedule<Id> {
     /// Schedules a node that has no links, with the deadline and sequence number that it had.
     pub(crate) fn restore<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id) {
         let old = s.rank(node);
-        let rank = self.assign_rank(s, node, old.deadline(), old.sequence());
-        self.link(s, node, rank);
+        let (id, rank) = self.assign_rank(s, node, old.deadline(), old.sequence());
+        self.link(s, id, node, rank);
     }
 
     /// Counts a node as scheduled, chooses its window and gives it its rank.
@@ -164,21 +169,21 @@ impl<Id: Copy + Eq> Schedule<Id> {
         node: Id,
         deadline: Tick,
         sequence: u64,
-    ) -> Rank {
-        let mut window = 0;
-        if self.len >= WINDOWS_FROM && !self.plain {
-            window = self.windows.choose(deadline, self.len).get();
+    ) -> (Option<WindowId>, Rank) {
+        let mut id = None;
+        if self.len >= WINDOWS_FROM && !self.is_plain() {
+            id = Some(self.windows.choose(deadline, self.len, self.run.1 == RUN));
         }
         self.len += 1;
-        let rank = Rank::new(deadline, sequence, window);
+        let rank = Rank::new(deadline, sequence, id.map_or(0, WindowId::get));
         s.set_rank(node, rank);
-        rank
+        (id, rank)
     }
 
-    /// Puts a node into the heap that its rank names.
+    /// Puts a node into window `id`, or else into the base heap.
     #[inline(always)]
-    fn link<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id, rank: Rank) {
-        match WindowId::new(rank.window()) {
+    fn link<S: Ranked<Id = Id>>(&mut self, s: &mut S, id: Option<WindowId>, node: Id, rank: Rank) {
+        match id {
             Some(id) => self.windows.insert(s, id, node, rank),
             None => _ = self.base.insert(s, node, rank),
         }

@@ -181,7 +181,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
     /// Schedules a node that has no links, at the deadline that it was postponed to.
     fn reinsert<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id, deadline: Tick) {
         let sequence = s.rank(node).sequence() | POSTPONED;
-        let rank = self.assign_rank(s, node, deadline, sequence);
-        self.link(s, node, rank);
+        let (id, rank) = self.assign_rank(s, node, deadline, sequence);
+        self.link(s, id, node, rank);
     }
 }

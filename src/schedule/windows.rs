@@ -50,15 +50,15 @@ impl<Id: Copy + Eq> Windows<Id> {
         Some(&self.table[self.first?])
     }
 
-    /// Chooses the window for a node that the caller is about to insert, and adds the node to its
-    /// load. `population` is the number of nodes in the schedule.
+    /// As [`Table::choose`]. The caller then inserts the node.
     #[inline(always)]
-    pub(super) fn choose(&mut self, deadline: Tick, population: usize) -> WindowId {
-        let cached = self.table.choose_cached(deadline, population);
-        let id = cached.unwrap_or_else(|| self.table.choose(deadline, self.first, population));
-        let window = &mut self.table[id];
-        window.load = window.load.wrapping_add(1);
-        id
+    pub(super) fn choose(
+        &mut self,
+        deadline: Tick,
+        population: usize,
+        is_rising: bool,
+    ) -> WindowId {
+        (self.table).choose(deadline, self.first, population, is_rising)
     }
 
     /// Frees the table if no node is in it.
