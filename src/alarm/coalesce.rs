@@ -115,4 +115,13 @@ mod tests {
             assert_eq!(coalescer.fire_time(lone), lone);
         }
     }
+
+    #[test]
+    fn a_fixed_slack_alone_decides_which_deadlines_share_a_wake_up() {
+        for (slack, wake_ups) in [(0, 1000), (250, 334)] {
+            let slack = Duration::from_micros(slack);
+            let coalescer = &mut Coalescer::new(Slack::Fixed(slack));
+            assert_eq!(fire_for((1..=1000).map(|n| n * 100), coalescer), (wake_ups, slack));
+        }
+    }
 }

@@ -4,8 +4,6 @@ use std::future::pending;
 use std::sync::{Arc, mpsc};
 use std::task::Wake;
 
-use futures::FutureExt;
-use futures::future::join_all;
 use pairing_timer::{Duration, Instant, MissedTickBehavior, Timer};
 use tokio::runtime::Builder;
 use tokio::time::{advance, pause};
@@ -121,34 +119,6 @@ async fn a_cancelled_near_timer_does_not_hide_a_far_one_from_a_pause() {
     let _later = armed(tokio::time::sleep(2 * HOUR));
     sleep.as_mut().await;
     assert!(sleep.deadline().elapsed() < ms(2));
-}
-
-#[test]
-fn with_no_slack_dense_deadlines_stay_exact() {
-    /// If deadlines were rounded to milliseconds, few could be under a fifth of one late.
-    async fn most_are_punctual() -> bool {
-        let (timer, start) = (Timer::builder().build_reactor(), Instant::now() + ms(5));
-        let late = |n| {
-            let deadline = start + Duration::from_micros(200) * n;
-            tokio::spawn(
-                timer
-                    .sleep_until(deadline)
-                    .map(move |()| deadline.elapsed()),
-            )
-        };
-        let lateness = join_all((0..60).map(late))
-            .await
-            .into_iter()
-            .map(Result::unwrap);
-        lateness
-            .skip(20)
-            .filter(|&late| late < Duration::from_micros(200))
-            .count()
-            > 20
-    }
-    for runtime in [runtime(false), workers()] {
-        assert!((0..1000).any(|_| runtime.block_on(most_are_punctual())));
-    }
 }
 
 #[test]
