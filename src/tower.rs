@@ -35,7 +35,6 @@ use tower::{BoxError, Layer, Service};
 use crate::Timer;
 use crate::clock::Tick;
 use crate::deadline::scope;
-use crate::deadline::start::Start;
 use crate::driver::Driver;
 
 /// Wraps a service in a [`Timeout`]. See the [module](self) for an example.
@@ -128,33 +127,24 @@ where
     fn call(&mut self, request: Request) -> Self::Future {
         let (timeout, driver) = (self.layer.timeout, self.layer.timer.0.clone());
         let start = Tick::of(driver.now());
-        // A request that is made in time has started, however late its future is first polled.
-        let state = match timeout.is_zero() || scope::is_past_deadline() {
-            true => Start::New {
-                is_zero: timeout.is_zero(),
-            },
-            false => Start::Running,
-        };
         let _scope = scope::enter(start.timeout_after(timeout).into(), &driver);
         let response = crate::Timeout::from_start(start, driver, timeout, self.inner.call(request));
         ResponseFuture {
             response,
-            start: state,
+            is_first_try: timeout.is_zero(),
         }
     }
 }
 
 pin_project! {
     /// The future of a [`Timeout`] service. It panics and cancels as a [`crate::Timeout`] does.
-    ///
-    /// If the service was called after the deadline of an enclosing scope, the inner future is never
-    /// polled. See [`Scope`](crate::deadline::Scope).
     #[derive(Debug)]
     #[must_use = "futures do nothing unless you `.await` or poll them"]
     pub struct ResponseFuture<F> {
         #[pin]
         response: crate::Timeout<F>,
-        start: Start,
+        // True for a timeout of zero, until the first poll. The scopes inside it may start then.
+        is_first_try: bool,
     }
 }
 
@@ -167,7 +157,7 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let is_first_try = ready!(this.start.poll(cx)).map_err(|_| Elapsed::new())?;
+        let is_first_try = std::mem::take(this.is_first_try);
         let sleep = this.response.sleep();
         let scope = scope::enter(sleep.raw_deadline(), sleep.driver());
         Poll::Ready(match ready!(scope.poll(this.response, is_first_try, cx)) {

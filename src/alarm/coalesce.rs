@@ -121,7 +121,10 @@ mod tests {
         for (slack, wake_ups) in [(0, 1000), (250, 334)] {
             let slack = Duration::from_micros(slack);
             let coalescer = &mut Coalescer::new(Slack::Fixed(slack));
-            assert_eq!(fire_for((1..=1000).map(|n| n * 100), coalescer), (wake_ups, slack));
+            assert_eq!(
+                fire_for((1..=1000).map(|n| n * 100), coalescer),
+                (wake_ups, slack)
+            );
         }
     }
 }

@@ -48,13 +48,6 @@ impl Frame {
     }
 }
 
-/// Whether there is an enclosing scope, and its deadline has passed.
-#[cfg(feature = "tower")]
-#[inline]
-pub(crate) fn is_past_deadline() -> bool {
-    Frame::current().is_some_and(|frame| frame.remaining().is_zero())
-}
-
 /// Returns whether a new scope may start its future here. A refusal is recorded in the enclosing
 /// frame, for [`Entered::poll`] to act on.
 #[inline]

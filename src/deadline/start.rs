@@ -8,7 +8,7 @@ use crate::error::Elapsed;
 use crate::sleep::budget::{share_foreign_executor, spend_budget};
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Start {
+pub(super) enum Start {
     /// Not polled yet. `is_zero` says whether the scope was given a duration of zero.
     New {
         is_zero: bool,
@@ -22,7 +22,7 @@ impl Start {
     /// Call this first in each poll of a scope. `Ok` means that the scope may poll its future, and
     /// holds whether this is the single try of a scope of zero duration.
     #[inline]
-    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Elapsed>> {
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Elapsed>> {
         match *self {
             Self::Running => Poll::Ready(Ok(false)),
             Self::New { is_zero } if scope::try_start() => {

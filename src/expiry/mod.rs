@@ -20,7 +20,7 @@ use crate::driver::{Elapsed, TimerKind};
 use crate::sleep::Sleep;
 use crate::sleep::budget::share_foreign_executor;
 use io_wait::IoWait;
-pub(crate) use nested::InnerTimeouts;
+pub(crate) use nested::{InnerTimeouts, record_delayed};
 
 pin_project! {
     /// The timer of a timeout.
@@ -58,7 +58,7 @@ impl Expiry {
     #[inline]
     pub(crate) fn poll_expired(
         mut self: Pin<&mut Self>,
-        inner: InnerTimeouts,
+        inner: &InnerTimeouts,
         cx: &Context<'_>,
     ) -> Poll<()> {
         let is_zero = self.sleep.is_made_overdue();
@@ -76,7 +76,7 @@ impl Expiry {
         self: Pin<&mut Self>,
         elapsed: Elapsed,
         is_zero: bool,
-        inner: InnerTimeouts,
+        inner: &InnerTimeouts,
         cx: &Context<'_>,
     ) -> Poll<()> {
         let mut this = self.project();
@@ -96,7 +96,7 @@ impl Expiry {
             poll = wait.yield_to_inner_timeout(waker, driver);
         }
         if poll.is_pending() {
-            nested::record_delayed(deadline);
+            record_delayed(deadline);
         }
         poll
     }

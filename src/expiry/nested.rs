@@ -8,30 +8,39 @@ use std::cell::Cell;
 use crate::clock::Tick;
 
 thread_local! {
-    /// How many polls on this thread have left a timeout pending past its deadline.
-    static DELAYED_POLLS: Cell<u32> = const { Cell::new(0) };
-    /// The deadline of the last such timeout.
-    static LAST_DEADLINE: Cell<Tick> = const { Cell::new(Tick::NEVER) };
+    /// The earliest deadline given to [`record_delayed`] since the innermost [`InnerTimeouts`] was made.
+    static EARLIEST_DELAYED: Cell<Tick> = const { Cell::new(Tick::NEVER) };
 }
 
 /// Records that a timeout is returning `Pending` although its deadline has passed.
-pub(super) fn record_delayed(deadline: Tick) {
-    DELAYED_POLLS.set(DELAYED_POLLS.get().wrapping_add(1));
-    LAST_DEADLINE.set(deadline);
+#[inline]
+pub(crate) fn record_delayed(deadline: Tick) {
+    EARLIEST_DELAYED.set(EARLIEST_DELAYED.get().min(deadline));
 }
 
-/// Made just before a timeout polls its operation, to learn about the timeouts inside that.
-#[derive(Clone, Copy)]
-pub(crate) struct InnerTimeouts(u32);
+/// Lives during one poll of a timeout, and tells it about the timeouts that its operation polls.
+pub(crate) struct InnerTimeouts {
+    /// What had been recorded for the enclosing timeout.
+    outer: Tick,
+}
 
 impl InnerTimeouts {
     #[inline]
     pub(crate) fn watch() -> Self {
-        Self(DELAYED_POLLS.get())
+        Self {
+            outer: EARLIEST_DELAYED.replace(Tick::NEVER),
+        }
     }
 
-    /// Whether one that was due by `deadline` has been polled since `watch`, and is yet to fail.
-    pub(super) fn is_one_delayed(self, deadline: Tick) -> bool {
-        DELAYED_POLLS.get() != self.0 && LAST_DEADLINE.get() <= deadline
+    /// Whether one that was due by `deadline` has been polled, and is yet to fail.
+    pub(super) fn is_one_delayed(&self, deadline: Tick) -> bool {
+        EARLIEST_DELAYED.get() <= deadline
+    }
+}
+
+impl Drop for InnerTimeouts {
+    #[inline]
+    fn drop(&mut self) {
+        record_delayed(self.outer);
     }
 }

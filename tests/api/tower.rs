@@ -137,16 +137,13 @@ async fn behind_a_buffer_call_sees_only_an_inner_layer_or_a_deadline_in_the_requ
 }
 
 #[tokio::test(start_paused = true)]
-async fn retries_through_an_inner_layer_stop_at_the_outer_deadline() {
-    let sent = Cell::new(0);
-    let send = service_fn(|()| async {
-        sent.set(sent.get() + 1);
-        pairing_timer::timeout_at(deadline::current().unwrap(), pending::<()>()).await
-    });
-    let attempt = TimeoutLayer::new(HOUR).layer(send);
-    let retries = async { while attempt.clone().oneshot(()).await.is_err() {} };
-    assert!(deadline::within(ms(20), retries).await.is_err());
-    assert_eq!(sent.get(), 1);
+async fn an_inner_layer_that_is_called_after_the_outer_deadline_still_answers_if_it_is_ready() {
+    let fallback = service_fn(|()| async { Ok::<_, BoxError>(7) });
+    let handler = async {
+        sleep(ms(20)).await;
+        TimeoutLayer::new(HOUR).layer(fallback).oneshot(()).await
+    };
+    assert_eq!(deadline::within(ms(20), handler).await.unwrap().unwrap(), 7);
 }
 
 #[tokio::test(start_paused = true)]

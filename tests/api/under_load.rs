@@ -327,7 +327,8 @@ fn an_overdue_timeout_fails_before_a_later_one_around_it() {
             // The outer timeout is registered during this yield.
             yield_now().await;
             block_until(at + ms(2));
-            assert!(!inner.wrap(at, pending()).await);
+            let later = inner.wrap(at + ms(1), pending());
+            futures::future::select(inner.wrap(at, pending()), later).await;
         });
         outer.await
     }
