@@ -1,4 +1,6 @@
 //! A request crosses two services. It carries the time it has left, and the second gives up in time.
+//!
+//! `cargo run --example deadlines --features hyper`
 
 use std::io;
 use std::net::SocketAddr;
