@@ -35,7 +35,7 @@ use tower::{BoxError, Layer, Service};
 use crate::Timer;
 use crate::clock::Tick;
 use crate::deadline::scope;
-use crate::driver::Driver;
+use crate::driver::DriverChoice;
 
 /// Wraps a service in a [`Timeout`]. See the [module](self) for an example.
 #[derive(Clone, Debug)]
@@ -47,7 +47,7 @@ pub struct TimeoutLayer {
 impl TimeoutLayer {
     /// Gives each request `timeout`. More than 100 years means no timeout.
     pub const fn new(timeout: Duration) -> Self {
-        Self::with_timer(timeout, Timer(Driver::AMBIENT))
+        Self::with_timer(timeout, Timer(DriverChoice::DEFAULT))
     }
 
     /// As [`new`](Self::new), on the given timer.

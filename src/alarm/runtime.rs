@@ -22,7 +22,7 @@ use super::wheel::{RESOLUTION, WheelPosition};
 use super::{Alarm, ArmError, Caller, RunPlan};
 use crate::clock::{self, ClockState, Reading, Tick};
 
-/// Further ahead than tokio's wheel can advance during one call.
+/// An offset that tokio's wheel cannot reach during one call.
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// The longest wait that tokio is asked for. Before tokio 1.54, a sleep of over about two years
@@ -32,12 +32,12 @@ const LONGEST_WAIT: Duration = Duration::from_secs(360 * DAY.as_secs());
 /// The kinds of timer that a runtime may have.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Flavor {
-    /// Its clock can be paused, and would then jump to any sleep that is left waiting. So a disarmed
+    /// A current-thread runtime. Its clock can be paused, and would then jump to any sleep that is left waiting. So a disarmed
     /// alarm has no sleep. It then holds no handle either, as it would not hear of the shutdown.
     CurrentThread,
-    /// Once armed, the alarm keeps a sleep waiting until the shutdown, which wakes it.
+    /// A multi-thread runtime. Once armed, the alarm keeps a sleep waiting until the shutdown, which wakes it.
     MultiThread,
-    /// That of `enable_alt_timer`, with a wheel for each worker. A reset forgets the waker, and
+    /// A runtime built with `enable_alt_timer`, with a wheel for each worker. A reset forgets the waker, and
     /// panics during a shutdown, which the handler cannot tell from a deadline. So the sleep is
     /// touched only from a task.
     Alternative,
@@ -53,7 +53,7 @@ impl Flavor {
     }
 }
 
-/// Tries whether a reset keeps the waker. Returns false for a runtime that has shut down, where the
+/// Tests whether a reset keeps the waker. Returns false for a runtime that has shut down, where the
 /// attempt could panic.
 fn reset_keeps_waker(runtime: &Handle) -> bool {
     let waker = AlarmWaker::new(Waker::noop().clone());

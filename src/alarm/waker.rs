@@ -46,12 +46,13 @@ pub(super) fn is_handler_in_task() -> bool {
     ACTIVITY.get() == Activity::HandlerInTask
 }
 
-struct Handler {
+/// Runs the handler, unless this thread has muted it.
+struct HandlerRunner {
     waker: Waker,
     is_task_spawned: AtomicBool,
 }
 
-impl Handler {
+impl HandlerRunner {
     fn run(&self, place: Activity) {
         ACTIVITY.with(|state| match state.get() {
             Activity::Muted | Activity::WokenWhileMuted => {
@@ -63,7 +64,7 @@ impl Handler {
 }
 
 /// What tokio holds. Its reference count shows whether tokio still does.
-struct Registration(Arc<Handler>);
+struct Registration(Arc<HandlerRunner>);
 
 impl Wake for Registration {
     fn wake(self: Arc<Self>) {
@@ -76,7 +77,7 @@ impl Wake for Registration {
 
 /// Runs the handler when dropped, so that it also runs if a runtime cancels the task that owns this.
 struct RunOnDrop {
-    handler: Arc<Handler>,
+    handler: Arc<HandlerRunner>,
     place: Activity,
 }
 
@@ -91,7 +92,7 @@ pub(super) struct AlarmWaker(Arc<Registration>);
 
 impl AlarmWaker {
     pub(super) fn new(handler: Waker) -> Self {
-        Self(Arc::new(Registration(Arc::new(Handler {
+        Self(Arc::new(Registration(Arc::new(HandlerRunner {
             waker: handler,
             is_task_spawned: AtomicBool::new(false),
         }))))

@@ -8,9 +8,9 @@ use std::time::Duration;
 use tokio::task::{self, coop};
 
 use crate::clock::{self, Deadline};
-use crate::driver::Driver;
+use crate::driver::DriverChoice;
 use crate::error::Elapsed;
-use crate::sleep::budget::{share_foreign_executor, spend_budget_to_fail};
+use crate::sleep::budget::{spend_budget_before_failing, yield_periodically_outside_tokio};
 use crate::timeout::Timeout;
 
 // A `Frame` has no destructor, so this can still be read while the thread exits.
@@ -83,7 +83,7 @@ pub(crate) struct Entered {
 
 /// Opens a scope whose own deadline is `deadline`, on the clock of `driver`.
 #[inline]
-pub(crate) fn enter(deadline: Deadline, driver: &Driver) -> Entered {
+pub(crate) fn enter(deadline: Deadline, driver: &DriverChoice) -> Entered {
     let (outer, task) = (CURRENT.get(), task::try_id());
     let earlier = outer.filter(|it| it.task == task && it.deadline.tick() < deadline.tick());
     let frame = earlier.unwrap_or_else(|| Frame {
@@ -138,8 +138,8 @@ impl Entered {
             return poll;
         }
         // A loop of scopes that fail in this way never waits, so it has to yield now and then.
-        ready!(share_foreign_executor(cx.waker()));
-        spend_budget_to_fail(had_budget, cx).map(|()| Err(Elapsed(())))
+        ready!(yield_periodically_outside_tokio(cx.waker()));
+        spend_budget_before_failing(had_budget, cx).map(|()| Err(Elapsed(())))
     }
 }
 

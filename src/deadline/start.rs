@@ -5,7 +5,7 @@ use std::task::{Context, Poll, ready};
 use super::scope;
 use crate::alarm::scheduler::poll_not_traced;
 use crate::error::Elapsed;
-use crate::sleep::budget::{share_foreign_executor, spend_budget};
+use crate::sleep::budget::{spend_budget, yield_periodically_outside_tokio};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Start {
@@ -43,7 +43,7 @@ impl Start {
         }
         // A `FuturesUnordered` can poll this again without returning to the enclosing scope, so a
         // retry loop around one would never yield if this spent no budget.
-        ready!(share_foreign_executor(cx.waker()));
+        ready!(yield_periodically_outside_tokio(cx.waker()));
         spend_budget(cx).map(|()| Elapsed(()))
     }
 }

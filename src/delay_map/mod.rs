@@ -21,7 +21,7 @@ pub use iter::{IntoIter, Iter, IterMut};
 
 use crate::clock::Tick;
 use crate::delay_queue::queue_core::{self, QueueCore};
-use crate::driver::Driver;
+use crate::driver::DriverChoice;
 use crate::heap::slab::Index;
 use table::{ShortHash, Table};
 
@@ -69,10 +69,10 @@ struct Item<K, V> {
 impl<K, V> DelayMap<K, V> {
     /// Creates an empty map, without allocating. It needs no runtime until it is polled.
     pub fn new() -> Self {
-        Self::on(Driver::AMBIENT)
+        Self::on(DriverChoice::DEFAULT)
     }
 
-    pub(crate) fn on(driver: Driver) -> Self {
+    pub(crate) fn on(driver: DriverChoice) -> Self {
         Self::from_parts(driver, RandomState::new())
     }
 
@@ -331,10 +331,10 @@ impl<K, V, S> DelayMap<K, V, S> {
     /// assert_eq!(map.get(&7), Some(&"request"));
     /// ```
     pub fn with_hasher(hasher: S) -> Self {
-        Self::from_parts(Driver::AMBIENT, hasher)
+        Self::from_parts(DriverChoice::DEFAULT, hasher)
     }
 
-    fn from_parts(driver: Driver, hasher: S) -> Self {
+    fn from_parts(driver: DriverChoice, hasher: S) -> Self {
         Self {
             core: QueueCore::new(driver),
             table: Table::default(),

@@ -18,7 +18,7 @@ pub use item::{Expired, Key};
 pub use iter::{IntoItems, Items, ItemsMut};
 
 use crate::clock::Tick;
-use crate::driver::Driver;
+use crate::driver::DriverChoice;
 use crate::heap::slab::{Index, Serial};
 use queue_core::QueueCore;
 
@@ -58,10 +58,10 @@ pub struct DelayQueue<T> {
 impl<T> DelayQueue<T> {
     /// Creates an empty queue, without allocating. It needs no runtime until it is polled.
     pub fn new() -> Self {
-        Self::on(Driver::AMBIENT)
+        Self::on(DriverChoice::DEFAULT)
     }
 
-    pub(crate) fn on(driver: Driver) -> Self {
+    pub(crate) fn on(driver: DriverChoice) -> Self {
         Self {
             core: QueueCore::new(driver),
             moved: HashMap::new(),

@@ -22,7 +22,7 @@ use tokio::task::coop::unconstrained;
 use super::io_poll::{self, NextIoPoll, Stall};
 use crate::alarm::TimerThread;
 use crate::clock::{ClockState, Tick};
-use crate::driver::Driver;
+use crate::driver::DriverChoice;
 use crate::driver::wake_batch::WakeBatch;
 use crate::sleep::Sleep;
 
@@ -65,8 +65,9 @@ enum Progress {
 }
 
 impl IoWait {
-    /// Returns `None` if the timeout can fail at once. `is_overdue` is whether a poll found the deadline
-    /// past, and not a thread. `is_zero` is whether the timeout was given a duration of zero.
+    /// Returns `None` if the timeout can fail at once. `is_overdue` is true if a poll found the deadline
+    /// past, and false if a timer thread fired it.
+    /// `is_zero` is whether the timeout was given a duration of zero.
     pub(super) fn start(sleep: &Sleep, is_overdue: bool, is_zero: bool) -> Option<Box<Self>> {
         let (driver, clock) = (sleep.driver(), sleep.driver().read_clock());
         // On a paused clock, no time passes between the deadline and the poll.
@@ -83,10 +84,13 @@ impl IoWait {
         let is_current_thread =
             handle.is_some_and(|it| it.runtime_flavor() == RuntimeFlavor::CurrentThread);
         let is_on_scheduler = NextIoPoll::request(runtime, now).is_some();
+        // A scheduler that is known to be blocked will not poll I/O. Outside a scheduler, a timer that
+        // a thread fired has nothing to wait for.
         if (is_on_scheduler && io_poll::is_blocked(runtime)) || (!is_on_scheduler && !is_overdue) {
             return None;
         }
 
+        // Choose what to wait for: tokio's `Sleep` if possible, and otherwise a deferred wake-up.
         let polls_io_here = is_current_thread && is_on_scheduler;
         let (mut tokio_sleep, mut not_before) = (None, Tick::MIN);
         if is_overdue && runtime.is_some() && !clock.is_paused() {
@@ -94,16 +98,17 @@ impl IoWait {
             // tokio's `Sleep` would add up to a millisecond to a deadline that has only just passed.
             let is_recent = now.since(deadline) < Duration::from_millis(1);
             if has_wheel && !(polls_io_here && is_recent && driver.is_punctual()) {
-                let mut same = Box::pin(tokio::time::sleep_until(sleep.deadline()));
+                let mut tokios = Box::pin(tokio::time::sleep_until(sleep.deadline()));
                 // A reset registers it with the wheel, and cannot panic as a poll can.
-                same.as_mut().reset(sleep.deadline());
-                tokio_sleep = Some(same);
+                tokios.as_mut().reset(sleep.deadline());
+                tokio_sleep = Some(tokios);
             } else if !polls_io_here {
                 not_before = deadline.after(OTHER_THREAD_TIME);
             }
         }
+        // There is no need to wait if I/O is known to have been polled since the deadline.
         let is_needless = match &tokio_sleep {
-            Some(same) => same.is_elapsed(),
+            Some(tokios) => tokios.is_elapsed(),
             None if clock.is_paused() || !is_overdue => false,
             None if runtime.is_some() && !is_on_scheduler => now >= not_before,
             None => io_poll::has_happened_after(runtime, deadline.max(not_before)),
@@ -125,7 +130,11 @@ impl IoWait {
 
     /// Yields, so that an [inner timeout](super::nested) can fail first. A loop can keep making those,
     /// so this gives up as a wait for a blocked runtime does, and then returns `Ready`.
-    pub(super) fn yield_to_inner_timeout(&mut self, waker: &Waker, driver: &Driver) -> Poll<()> {
+    pub(super) fn yield_to_inner_timeout(
+        &mut self,
+        waker: &Waker,
+        driver: &DriverChoice,
+    ) -> Poll<()> {
         let now = Tick::now();
         let (since, polls) = self.yields_to_inner.get_or_insert((now, 0));
         *polls = polls.saturating_add(1);
@@ -154,7 +163,7 @@ impl IoWait {
         })
     }
 
-    pub(super) fn poll(&mut self, waker: &Waker, driver: &Driver) -> Poll<()> {
+    pub(super) fn poll(&mut self, waker: &Waker, driver: &DriverChoice) -> Poll<()> {
         if self.is_finished {
             return Poll::Ready(());
         }
@@ -173,7 +182,7 @@ impl IoWait {
     }
 
     /// If this returns `Waiting`, it has arranged for `waker` to be woken.
-    fn progress(&mut self, waker: &Waker, driver: &Driver) -> Progress {
+    fn progress(&mut self, waker: &Waker, driver: &DriverChoice) -> Progress {
         if self.runtime.is_none() {
             io_poll::record_yield(self.stall.deadline);
             return Progress::IoPolled;
@@ -224,7 +233,7 @@ impl IoWait {
         catch_unwind(AssertUnwindSafe(poll)).unwrap_or(Poll::Ready(()))
     }
 
-    fn wake_from_thread(&mut self, at: Tick, waker: &Waker, driver: &Driver) -> Progress {
+    fn wake_from_thread(&mut self, at: Tick, waker: &Waker, driver: &DriverChoice) -> Progress {
         let relay = self.relay_to(waker);
         if std::mem::replace(&mut self.thread_wakes_at, at) != at {
             let thread = driver.own_thread().unwrap_or_else(|| TimerThread::shared());

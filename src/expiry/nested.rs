@@ -8,14 +8,14 @@ use std::cell::Cell;
 use crate::clock::Tick;
 
 thread_local! {
-    /// The earliest deadline given to [`record_delayed`] since the innermost [`InnerTimeouts`] was made.
-    static EARLIEST_DELAYED: Cell<Tick> = const { Cell::new(Tick::NEVER) };
+    /// The earliest deadline given to [`record_overdue_pending`] since the innermost [`InnerTimeouts`] was made.
+    static EARLIEST_OVERDUE: Cell<Tick> = const { Cell::new(Tick::NEVER) };
 }
 
 /// Records that a timeout is returning `Pending` although its deadline has passed.
 #[inline]
-pub(crate) fn record_delayed(deadline: Tick) {
-    EARLIEST_DELAYED.set(EARLIEST_DELAYED.get().min(deadline));
+pub(crate) fn record_overdue_pending(deadline: Tick) {
+    EARLIEST_OVERDUE.set(EARLIEST_OVERDUE.get().min(deadline));
 }
 
 /// Lives during one poll of a timeout, and tells it about the timeouts that its operation polls.
@@ -28,19 +28,19 @@ impl InnerTimeouts {
     #[inline]
     pub(crate) fn watch() -> Self {
         Self {
-            outer: EARLIEST_DELAYED.replace(Tick::NEVER),
+            outer: EARLIEST_OVERDUE.replace(Tick::NEVER),
         }
     }
 
     /// Whether one that was due by `deadline` has been polled, and is yet to fail.
-    pub(super) fn is_one_delayed(&self, deadline: Tick) -> bool {
-        EARLIEST_DELAYED.get() <= deadline
+    pub(super) fn has_overdue_pending(&self, deadline: Tick) -> bool {
+        EARLIEST_OVERDUE.get() <= deadline
     }
 }
 
 impl Drop for InnerTimeouts {
     #[inline]
     fn drop(&mut self) {
-        record_delayed(self.outer);
+        record_overdue_pending(self.outer);
     }
 }

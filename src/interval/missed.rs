@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, MissedTickBehavior};
 
 use crate::clock;
-use crate::driver::Driver;
+use crate::driver::DriverChoice;
 
 /// tokio counts a tick as missed when it is taken more than this late.
 const TOKIO_THRESHOLD: Duration = Duration::from_millis(5);
@@ -19,12 +19,12 @@ const TOKIO_ROUNDING: Duration = Duration::from_millis(1);
 const TIMER_LATENESS: Duration = Duration::from_millis(2);
 
 /// The most lateness that a timer on `driver` may cause by itself, with its slack.
-pub(super) fn timer_lateness(driver: &Driver) -> Duration {
+pub(super) fn timer_lateness(driver: &DriverChoice) -> Duration {
     TIMER_LATENESS.saturating_add(driver.slack().saturating_sub(TOKIO_ROUNDING))
 }
 
 /// Whether a tick that is taken `late` counts as missed.
-pub(super) fn is_missed(late: Duration, period: Duration, driver: &Driver) -> bool {
+pub(super) fn is_missed(late: Duration, period: Duration, driver: &DriverChoice) -> bool {
     // Most ticks return here, which saves the clock readings that `is_punctual` takes.
     if late <= TIMER_LATENESS {
         return false;

@@ -25,7 +25,7 @@ use crate::heap::tree::{self, Store};
 /// While this many nodes are scheduled, new ones go into windows.
 const WINDOWS_FROM: usize = 2048;
 /// After this many inserts in rising order, the next is expected to rise too.
-const RUN: u32 = 8;
+const RISING_THRESHOLD: u32 = 8;
 
 /// A store whose keys are ranks.
 pub(crate) trait Ranked: Store {
@@ -64,7 +64,7 @@ pub(crate) struct Schedule<Id> {
     /// The node inserted last, while it is scheduled.
     newest: Option<Id>,
     /// The deadline inserted last, and how many in a row have risen up to it.
-    run: (Tick, u32),
+    rising: (Tick, u32),
     /// Whether to do without windows and paths, to show what they are worth.
     plain: bool,
 }
@@ -77,7 +77,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
             len: 0,
             sequence: 0,
             newest: None,
-            run: (Tick::MIN, 0),
+            rising: (Tick::MIN, 0),
             plain: false,
         }
     }
@@ -103,7 +103,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
         let window = (self.windows.first())
             .filter(|window| window.bound < self.base.bound)
             .unwrap_or(&self.base);
-        match window.exact {
+        match window.is_paired {
             true => window.min(),
             false => self.find_first(s),
         }
@@ -114,11 +114,11 @@ impl<Id: Copy + Eq> Schedule<Id> {
     fn find_first<S: Ranked<Id = Id>>(&mut self, s: &mut S) -> Option<(Id, Tick)> {
         loop {
             match self.windows.first() {
-                Some(window) if window.bound < self.base.bound => match window.exact {
+                Some(window) if window.bound < self.base.bound => match window.is_paired {
                     true => return window.min(),
                     false => self.windows.pair_first(s),
                 },
-                _ if self.base.exact => return self.base.min(),
+                _ if self.base.is_paired => return self.base.min(),
                 _ => self.base.find_min(s),
             }
         }
@@ -133,22 +133,22 @@ impl<Id: Copy + Eq> Schedule<Id> {
     /// Schedules a node that has no links.
     #[inline(always)]
     pub(crate) fn insert<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id, deadline: Tick) {
-        let rising = u32::from(deadline >= self.run.0);
-        self.run = (deadline, (self.run.1 + 1).min(RUN) * rising);
+        let rising = u32::from(deadline >= self.rising.0);
+        self.rising = (deadline, (self.rising.1 + 1).min(RISING_THRESHOLD) * rising);
         self.sequence += 1;
         let (id, rank) = self.assign_rank(s, node, deadline, self.sequence);
 
         // Timeouts of one length arrive in order. With each as the child of the one before, they
         // form a path, which is a valid heap on which delete-min has nothing to pair.
         match self.newest.replace(node) {
-            Some(newest) if self.extends_run(s, newest, rank) => tree::adopt(s, newest, node),
+            Some(newest) if self.extends_path(s, newest, rank) => tree::adopt(s, newest, node),
             _ => self.link(s, id, node, rank),
         }
     }
 
     #[inline]
-    fn extends_run<S: Ranked<Id = Id>>(&self, s: &S, newest: Id, rank: Rank) -> bool {
-        self.run.1 == RUN && !self.is_plain() && {
+    fn extends_path<S: Ranked<Id = Id>>(&self, s: &S, newest: Id, rank: Rank) -> bool {
+        self.rising.1 == RISING_THRESHOLD && !self.is_plain() && {
             let newest = s.rank(newest);
             newest.window() == rank.window() && newest < rank
         }
@@ -172,7 +172,10 @@ impl<Id: Copy + Eq> Schedule<Id> {
     ) -> (Option<WindowId>, Rank) {
         let mut id = None;
         if self.len >= WINDOWS_FROM && !self.is_plain() {
-            id = Some(self.windows.choose(deadline, self.len, self.run.1 == RUN));
+            id = Some(
+                self.windows
+                    .choose(deadline, self.len, self.rising.1 == RISING_THRESHOLD),
+            );
         }
         self.len += 1;
         let rank = Rank::new(deadline, sequence, id.map_or(0, WindowId::get));

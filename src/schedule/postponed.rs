@@ -1,6 +1,6 @@
 //! Reinserting postponed nodes at their new deadlines.
 //!
-//! A node's owner may move its deadline to later without telling the schedule. The caller's `wanted`
+//! A node's owner may move its deadline to later without telling the schedule. The caller's `current_deadline`
 //! gives the deadline that a node has now. All postponed nodes of a window are taken out in one
 //! walk, so that none is put in order at a deadline that it no longer has.
 
@@ -22,8 +22,9 @@ const STEP_PAUSE: Duration = Duration::from_micros(250);
 /// The state of the sweep: passes over the table of windows, which reinsert the postponed nodes of
 /// each window shortly before its bound is due.
 ///
-/// A window is walked if one sample node of it was postponed. So the chance that it is walked is the
-/// share of its nodes that were, and on average the sweep misses fewer nodes than will really fire.
+/// A window is walked if one sample node of it was postponed. So a window is skipped with a
+/// probability equal to its share of nodes that were not postponed. On average, the postponed nodes
+/// that the sweep skips are therefore fewer than the nodes that will really fire.
 #[derive(Clone, Copy)]
 pub(crate) struct Sweep {
     /// Where the pass that is under way resumes.
@@ -65,12 +66,12 @@ impl<Id: Copy + Eq> Schedule<Id> {
     pub(crate) fn reinsert_first_if_postponed<S: Ranked<Id = Id>>(
         &mut self,
         s: &mut S,
-        wanted: impl Fn(Id) -> Tick,
+        current_deadline: impl Fn(Id) -> Tick,
     ) -> Option<usize> {
         let (node, scheduled) = self.first(s)?;
-        let deadline = Some(wanted(node)).filter(|&deadline| deadline != scheduled)?;
+        let deadline = Some(current_deadline(node)).filter(|&deadline| deadline != scheduled)?;
         Some(match WindowId::new(s.rank(node).window()) {
-            Some(window) => self.reinsert_window(s, window, &wanted),
+            Some(window) => self.reinsert_window(s, window, &current_deadline),
             None => {
                 self.remove(s, node);
                 self.reinsert(s, node, deadline);
@@ -86,18 +87,18 @@ impl<Id: Copy + Eq> Schedule<Id> {
         s: &mut S,
         sweep: &mut Sweep,
         now: Tick,
-        wanted: impl Fn(Id) -> Tick,
+        current_deadline: impl Fn(Id) -> Tick,
     ) {
         let mut walked = 0;
         if sweep.next_step() <= now {
-            walked = self.sweep_step(s, sweep, now, &wanted);
+            walked = self.sweep_step(s, sweep, now, &current_deadline);
         }
         // A node that is postponed again and again would move at every call, so it is moved only if
-        // that doubles its wait.
+        // its new deadline is at least twice as far from now as its old one.
         while walked < NODES_PER_STEP
             && let Some((node, scheduled)) = self.first(s)
-            && scheduled < now.midpoint(wanted(node))
-            && let Some(count) = self.reinsert_first_if_postponed(s, &wanted)
+            && scheduled < now.midpoint(current_deadline(node))
+            && let Some(count) = self.reinsert_first_if_postponed(s, &current_deadline)
         {
             walked += count;
         }
@@ -110,7 +111,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
         s: &mut S,
         sweep: &mut Sweep,
         now: Tick,
-        wanted: &impl Fn(Id) -> Tick,
+        current_deadline: &impl Fn(Id) -> Tick,
     ) -> usize {
         // How long before its bound a window is swept: long enough to walk every node, if tokio's
         // timer allows only one step in two milliseconds.
@@ -129,7 +130,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
                 sample.is_some_and(|node| {
                     let scheduled = s.rank(node).deadline();
                     // A sample from a much later slice says nothing of the nodes that are near.
-                    wanted(node) != scheduled
+                    current_deadline(node) != scheduled
                         || (bound <= horizon && scheduled > horizon.after(lead))
                 })
             });
@@ -150,7 +151,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
                 let lists: SmallVec<[_; WINDOWS_AT_ONCE]> = chosen.iter().flat_map(list).collect();
                 prefetch_lists(s, &lists, Tick::NEVER);
                 for id in chosen.drain(..) {
-                    self.reinsert_window(s, id, wanted);
+                    self.reinsert_window(s, id, current_deadline);
                 }
             }
         }
@@ -163,17 +164,17 @@ impl<Id: Copy + Eq> Schedule<Id> {
         &mut self,
         s: &mut S,
         window: WindowId,
-        wanted: &impl Fn(Id) -> Tick,
+        current_deadline: &impl Fn(Id) -> Tick,
     ) -> usize {
         let mut walked = 0;
         let mut postponed = self.windows.extract_if(s, window, |s, node| {
             walked += 1;
-            wanted(node) != s.rank(node).deadline()
+            current_deadline(node) != s.rank(node).deadline()
         });
         while let Some(node) = postponed.0 {
             postponed.delete(s, node);
             self.count_removed(node);
-            self.reinsert(s, node, wanted(node));
+            self.reinsert(s, node, current_deadline(node));
         }
         walked
     }

@@ -66,7 +66,7 @@ impl Modelled {
         for (number, window) in in_table.chain([(0, &self.schedule.base)]) {
             let next = |&root: &Index| store.get(root, tree::Link::Next);
             let roots: Vec<_> = std::iter::successors(window.heap.0, next).collect();
-            if window.exact {
+            if window.is_paired {
                 assert!(roots.iter().all(|&root| store.rank(root) == window.bound));
             }
             let all = roots.iter().flat_map(|&root| tree::check(&store, root));
@@ -75,7 +75,7 @@ impl Modelled {
             if number > 0 {
                 let in_slice = |rank: &Rank| window.covers(rank.deadline());
                 assert!(ranks.iter().any(in_slice));
-                assert!(window.shared || ranks.iter().all(in_slice));
+                assert!(window.has_several_slices || ranks.iter().all(in_slice));
             }
             nodes += ranks.len();
         }
@@ -85,7 +85,7 @@ impl Modelled {
 
     fn exact_windows(&self) -> usize {
         let windows = self.schedule.windows.table.iter_from(WindowId::MIN);
-        windows.filter(|(_, window)| window.exact).count()
+        windows.filter(|(_, window)| window.is_paired).count()
     }
 }
 
@@ -208,7 +208,7 @@ struct Lagging {
     slab: Slab<PackedRank, ()>,
     schedule: Schedule<Index>,
     /// Each node's deadline, whether it was postponed, and its sequence number: the order to leave in.
-    wanted: HashMap<Index, (Tick, bool, usize)>,
+    current_deadline: HashMap<Index, (Tick, bool, usize)>,
     sweep: Sweep,
 }
 
@@ -225,13 +225,13 @@ impl Lagging {
                 (Tick(later.unwrap_or(scheduled)), later.is_some(), sequence),
             )
         };
-        let wanted = (0..count).map(insert).collect();
+        let current_deadline = (0..count).map(insert).collect();
         let mut sweep = Sweep::IDLE;
         sweep.request(count, Tick::MIN);
         Self {
             slab,
             schedule,
-            wanted,
+            current_deadline,
             sweep,
         }
     }
@@ -239,29 +239,39 @@ impl Lagging {
     /// Returns how many nodes it reinserted.
     fn reinsert_ahead(&mut self, now: Tick) -> usize {
         let before = self.lagging();
-        let wanted = |node| self.wanted[&node].0;
-        (self.schedule).reinsert_ahead(&mut self.slab.nodes(), &mut self.sweep, now, wanted);
+        let current_deadline = |node| self.current_deadline[&node].0;
+        (self.schedule).reinsert_ahead(
+            &mut self.slab.nodes(),
+            &mut self.sweep,
+            now,
+            current_deadline,
+        );
         before - self.lagging()
     }
 
     fn lagging(&self) -> usize {
-        let lags = |(node, wanted): &(&Index, &(Tick, _, _))| {
-            self.slab.key(**node).0.deadline() != wanted.0
+        let lags = |(node, current_deadline): &(&Index, &(Tick, _, _))| {
+            self.slab.key(**node).0.deadline() != current_deadline.0
         };
-        self.wanted.iter().filter(lags).count()
+        self.current_deadline.iter().filter(lags).count()
     }
 
     fn assert_leave_in_order(mut self) {
-        let mut expected: Vec<_> = self.wanted.keys().copied().collect();
-        expected.sort_by_key(|node| self.wanted[node]);
-        let (store, wanted) = (&mut self.slab.nodes(), |node| self.wanted[&node].0);
+        let mut expected: Vec<_> = self.current_deadline.keys().copied().collect();
+        expected.sort_by_key(|node| self.current_deadline[node]);
+        let (store, current_deadline) = (&mut self.slab.nodes(), |node| {
+            self.current_deadline[&node].0
+        });
         for (left, node) in expected.into_iter().rev().enumerate().rev() {
             while self
                 .schedule
-                .reinsert_first_if_postponed(store, wanted)
+                .reinsert_first_if_postponed(store, current_deadline)
                 .is_some()
             {}
-            assert_eq!(self.schedule.first(store), Some((node, wanted(node))));
+            assert_eq!(
+                self.schedule.first(store),
+                Some((node, current_deadline(node)))
+            );
             self.schedule.remove(store, node);
             assert_eq!(self.schedule.len(), left);
         }

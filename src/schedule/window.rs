@@ -31,9 +31,9 @@ pub(super) struct Window<Id> {
     /// Its slice of time is the aligned span of 2^`width` ns that `bound` lies in.
     pub(super) width: u8,
     /// Whether `heap` is one tree, and `bound` is the rank of its root.
-    pub(super) exact: bool,
+    pub(super) is_paired: bool,
     /// Whether it has taken a node from another slice since it was last empty.
-    pub(super) shared: bool,
+    pub(super) has_several_slices: bool,
     /// Whether it has been prefetched since it was last empty.
     pub(super) prefetched: bool,
 }
@@ -45,8 +45,8 @@ impl<Id: Copy + Eq> Window<Id> {
         links: [None; 3],
         load: 0,
         width: 0,
-        exact: false,
-        shared: false,
+        is_paired: false,
+        has_several_slices: false,
         prefetched: false,
     };
 
@@ -64,18 +64,18 @@ impl<Id: Copy + Eq> Window<Id> {
     /// The first node of an exact window, and its deadline.
     #[inline]
     pub(super) fn min(&self) -> Option<(Id, Tick)> {
-        debug_assert!(self.exact, "only an exact window knows its minimum");
+        debug_assert!(self.is_paired, "only an exact window knows its minimum");
         Some((self.heap.0?, self.bound.deadline()))
     }
 
     /// Adds a node that has no links. Returns whether that lowered the bound.
     #[inline(always)]
     pub(super) fn insert<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id, rank: Rank) -> bool {
-        match self.exact {
+        match self.is_paired {
             true => self.heap.0 = Some(tree::meld(s, self.heap.0, node)),
             false => self.heap.insert(s, node),
         }
-        self.lower_bound(rank)
+        self.decrease_bound(rank)
     }
 
     /// Restores heap order after a node's rank fell to `rank`. Returns whether the bound fell too.
@@ -86,19 +86,21 @@ impl<Id: Copy + Eq> Window<Id> {
         node: Id,
         rank: Rank,
     ) -> bool {
-        match self.heap.0.filter(|_| self.exact) {
+        match self.heap.0.filter(|_| self.is_paired) {
             Some(root) => self.heap.0 = Some(tree::decrease_key(s, root, node)),
             None => self.heap.decrease_key(s, node),
         }
-        self.lower_bound(rank)
+        self.decrease_bound(rank)
     }
 
     #[inline(always)]
     pub(super) fn remove<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id) {
         match self.heap.0 {
-            Some(root) if self.exact && root != node => self.heap.0 = tree::delete(s, root, node),
+            Some(root) if self.is_paired && root != node => {
+                self.heap.0 = tree::delete(s, root, node)
+            }
             _ => {
-                self.exact = false;
+                self.is_paired = false;
                 self.heap.delete(s, node);
             }
         }
@@ -110,7 +112,7 @@ impl<Id: Copy + Eq> Window<Id> {
         s: &mut S,
         mut picks: impl FnMut(&S, Id) -> bool,
     ) -> Forest<Id> {
-        self.exact = false;
+        self.is_paired = false;
         self.heap.extract_if(s, |s, node| {
             let picked = picks(s, node);
             self.load = self.load.wrapping_sub(picked.into());
@@ -122,11 +124,11 @@ impl<Id: Copy + Eq> Window<Id> {
     #[inline(always)]
     pub(super) fn find_min<S: Ranked<Id = Id>>(&mut self, s: &mut S) {
         self.bound = self.heap.find_min(s).map_or(Rank::MAX, |min| s.rank(min));
-        self.exact = true;
+        self.is_paired = true;
     }
 
     #[inline(always)]
-    fn lower_bound(&mut self, rank: Rank) -> bool {
+    fn decrease_bound(&mut self, rank: Rank) -> bool {
         let lower = rank < self.bound;
         if lower {
             self.bound = rank;

@@ -104,8 +104,8 @@ impl<Id: Copy + Eq> Windows<Id> {
         let window = &mut self.table[id];
         window.load = window.load.wrapping_sub(1);
         window.remove(s, node);
-        let was_in_slice = || !window.exact && window.covers(s.rank(node).deadline());
-        if window.is_empty() || (window.shared && was_in_slice()) {
+        let was_in_slice = || !window.is_paired && window.covers(s.rank(node).deadline());
+        if window.is_empty() || (window.has_several_slices && was_in_slice()) {
             self.remove_or_pair(s, id);
         }
     }
@@ -119,7 +119,7 @@ impl<Id: Copy + Eq> Windows<Id> {
     ) -> Forest<Id> {
         let window = &mut self.table[id];
         let picked = window.extract_if(s, picks);
-        if window.is_empty() || window.shared {
+        if window.is_empty() || window.has_several_slices {
             self.remove_or_pair(s, id);
         }
         picked
@@ -142,7 +142,7 @@ impl<Id: Copy + Eq> Windows<Id> {
     fn open<S: Ranked<Id = Id>>(&mut self, s: &mut S, id: WindowId, node: Id, rank: Rank) {
         let window = &mut self.table[id];
         window.heap.insert(s, node);
-        (window.bound, window.shared, window.prefetched) = (rank, false, false);
+        (window.bound, window.has_several_slices, window.prefetched) = (rank, false, false);
         self.first = Some(tree::meld(&mut self.table, self.first, id));
     }
 
@@ -177,16 +177,16 @@ impl<Id: Copy + Eq> Windows<Id> {
         }
     }
 
-    /// Brings those of the first few windows that are `wanted` into the cache.
+    /// Brings those of the first few windows that pass `filter` into the cache.
     #[cold]
-    fn prefetch(&mut self, s: &impl Ranked<Id = Id>, wanted: fn(&Window<Id>) -> bool) {
+    fn prefetch(&mut self, s: &impl Ranked<Id = Id>, filter: fn(&Window<Id>) -> bool) {
         let mut taken = SmallVec::<[_; WINDOWS_AT_ONCE]>::new();
         let mut lists = SmallVec::<[_; WINDOWS_AT_ONCE]>::new();
         while let Some(id) = self.first.filter(|_| taken.len() < WINDOWS_AT_ONCE) {
             self.first = tree::delete_min(&mut self.table, id);
             taken.push(id);
             let window = &mut self.table[id];
-            lists.extend(window.heap.0.filter(|_| wanted(window)));
+            lists.extend(window.heap.0.filter(|_| filter(window)));
             window.prefetched = true;
             // The first window that is not due is included, as it is paired before the next sleep.
             if window.bound.deadline() > self.prefetch_until {
