@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -137,7 +138,9 @@ fn wheel(clock: Clock, spread: Spread, size: usize) -> [f64; 1] {
             }
             let mut expired = 0;
             while let Some(next) = wheel.next_deadline() {
-                tokio::time::sleep_until(next.into()).await;
+                // `next` is only a lower bound. Once it has passed, a paused clock would stand still.
+                let next_tick = Instant::now() + Duration::from_millis(1);
+                tokio::time::sleep_until(next_tick.max(next.into())).await;
                 wheel.poll_and_rebalance(Instant::now().into_std(), &mut due);
                 expired += due.drain(..).sum::<u64>();
             }

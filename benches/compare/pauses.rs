@@ -99,8 +99,10 @@ fn sleeps<T: Timers>(timers: T, scenario: Scenario, size: usize) -> [f64; 3] {
         let (probe, stopped) = (all.pop().unwrap(), stop.clone());
         let prober = thread::spawn(move || longest_reset(timers, probe, far, &stopped));
         let (mut longest, mut last) = (Duration::ZERO, Instant::now());
-        let mut behind = all.pop().unwrap();
-        while futures::poll!(&mut behind).is_pending() {
+        // The last timer waits in a task of its own, because a poll could fire it ahead of its shard.
+        let behind = all.pop().unwrap();
+        let behind = tokio::spawn(async move { _ = behind.await });
+        while !behind.is_finished() {
             tokio::task::yield_now().await;
             let now = Instant::now();
             longest = longest.max(now - std::mem::replace(&mut last, now));
