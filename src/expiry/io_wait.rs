@@ -102,6 +102,8 @@ impl IoWait {
                 // A reset registers it with the wheel, and cannot panic as a poll can.
                 tokios.as_mut().reset(sleep.deadline());
                 tokio_sleep = Some(tokios);
+                // That may fire before the shard of an earlier sleep inside this timeout does.
+                sleep.entry().mark_sleeps_due(sleep.tick());
             } else if !polls_io_here {
                 not_before = deadline.after(OTHER_THREAD_TIME);
             }
