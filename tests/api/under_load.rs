@@ -438,3 +438,36 @@ fn only_the_first_timeout_under_a_nested_block_on_waits_for_the_blocked_runtime(
     let [first, second] = runtime.block_on(task).unwrap();
     assert!(first >= 256 && second < 10, "{first} and {second} polls");
 }
+
+#[test]
+fn an_overdue_timeout_does_not_overtake_a_sleep_whose_shard_is_stalled() {
+    /// Blocks the worker that wakes it, as if the system had suspended that thread.
+    struct Stall(mpsc::Sender<()>, std::sync::Mutex<mpsc::Receiver<()>>);
+    impl std::task::Wake for Stall {
+        fn wake(self: Arc<Self>) {
+            let _ = self.0.send(());
+            let _ = self.1.lock().unwrap().recv();
+        }
+    }
+    let (runtime, (stalls, stalled), (resume, resumed)) =
+        (two_workers(), mpsc::channel(), mpsc::channel());
+    let (_entered, start) = (runtime.enter(), Instant::now() + ms(2000));
+    let waker = Arc::new(Stall(stalls, resumed.into())).into();
+    // With more than one batch to wake, the worker stalls before it has re-armed the alarm.
+    let mut first: Vec<_> = (0..100)
+        .map(|_| Box::pin(pairing_timer::sleep_until(start)))
+        .collect();
+    assert!(
+        first
+            .iter_mut()
+            .all(|it| poll_with(&waker, it).is_pending())
+    );
+    let mut inner = Box::pin(pairing_timer::sleep_until(start + ms(50)));
+    let _ = Task::new().poll(&mut inner);
+    stalled.recv().unwrap();
+    block_until(start + ms(55));
+    let outer = runtime.spawn(pairing_timer::timeout_at(start + ms(50), inner));
+    let result = runtime.block_on(outer).unwrap();
+    drop::<mpsc::Sender<()>>(resume);
+    assert!(result.is_ok());
+}
