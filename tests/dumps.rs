@@ -10,18 +10,14 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use futures::FutureExt;
 use pairing_timer::{Duration, Instant};
 use tokio::runtime::dump::Trace;
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::{Handle, Runtime};
 use tokio::task::yield_now;
 
 use support::timeouts::Form;
 use support::*;
 
 fn runtimes() -> [Runtime; 2] {
-    let mut workers = Builder::new_multi_thread();
-    [
-        runtime(false),
-        workers.worker_threads(2).enable_all().build().unwrap(),
-    ]
+    [runtime(false), two_workers()]
 }
 
 /// Two of tokio's own faults keep cases out of this test. Dumps in quick succession can hang a

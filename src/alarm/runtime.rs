@@ -18,7 +18,7 @@ use tokio::time::{Instant, Sleep};
 
 use super::scheduler::Deferred;
 use super::waker::{self, AlarmWaker};
-use super::wheel::{RESOLUTION, WheelPosition};
+use super::wheel::{FiredUntil, RESOLUTION, WheelPosition};
 use super::{Alarm, ArmError, Caller, RunPlan};
 use crate::clock::{self, ClockState, Reading, Tick};
 
@@ -101,8 +101,7 @@ pub(crate) struct RuntimeAlarm {
     next_wake_hint: Pin<Box<Option<Sleep>>>,
     last_reading: Reading,
     wheel: WheelPosition,
-    /// When tokio's driver last ran the handler.
-    driver_polled_at: Tick,
+    fired_until: FiredUntil,
 }
 
 impl RuntimeAlarm {
@@ -124,7 +123,7 @@ impl RuntimeAlarm {
                 Flavor::MultiThread | Flavor::Alternative => Reading::of_system(),
             },
             wheel: WheelPosition::default(),
-            driver_polled_at: Tick::MIN,
+            fired_until: FiredUntil::default(),
         }
     }
 
@@ -235,6 +234,31 @@ impl RuntimeAlarm {
         }
     }
 
+    /// Returns the position of tokio's wheel, up to `now`. The search moves the sleep.
+    fn find_wheel(&mut self, now: Tick) -> Tick {
+        let Some(mut sleep) = self.sleep.as_mut().as_pin_mut() else {
+            return Tick::MIN;
+        };
+        (self.wheel).find(now, |at| reset(sleep.as_mut(), at.instant()))
+    }
+
+    /// With several workers, a timeout that we woke from inside tokio's driver could fail on another
+    /// thread, while a sleep inside it was still to be fired. So the run is deferred.
+    fn plan_run_in_driver(&mut self, now: Tick) -> RunPlan {
+        let reached = self.find_wheel(now);
+        if !self.defer_handler() {
+            return RunPlan::Expire(reached);
+        }
+        self.fired_until.record_pass(reached);
+        let destination = self.wheel.destination(now);
+        if reached < destination {
+            // If this pass of the driver goes further, it runs the handler again, which records that.
+            // An error here is met again when the deferred run arms the alarm.
+            let _ = self.arm_sleep(reached.next().instant(), Caller::Handler);
+        }
+        RunPlan::Deferred(destination)
+    }
+
     fn release_runtime(&mut self) {
         self.sleep.set(None);
         self.runtime = None;
@@ -278,25 +302,11 @@ impl Alarm for RuntimeAlarm {
     }
 
     fn plan_run(&mut self, now: Tick) -> RunPlan {
-        if self.flavor == Flavor::Alternative {
-            return RunPlan::Expire(now);
-        }
-        // Outside tokio's driver, another worker may be part-way through firing later timers.
-        if self.flavor == Flavor::CurrentThread || waker::is_handler_in_driver() {
-            self.driver_polled_at = now;
-        }
-        let reached = match self.sleep.as_mut().as_pin_mut() {
-            Some(mut sleep) => {
-                let has_reached = |at: Tick| reset(sleep.as_mut(), at.instant());
-                self.wheel.find(self.driver_polled_at.min(now), has_reached)
-            }
-            None => Tick::MIN,
-        };
-        // tokio wakes its timers in batches. A timeout that we woke from among them could fail on
-        // another thread, while a sleep inside it was still to be fired.
-        match self.flavor == Flavor::MultiThread && self.defer_handler() {
-            true => RunPlan::Deferred(self.wheel.destination(now)),
-            false => RunPlan::Expire(reached),
+        match self.flavor {
+            Flavor::Alternative => RunPlan::Expire(now),
+            Flavor::CurrentThread => RunPlan::Expire(self.find_wheel(now)),
+            Flavor::MultiThread if waker::is_handler_in_driver() => self.plan_run_in_driver(now),
+            Flavor::MultiThread => RunPlan::Expire(self.fired_until.get().min(now)),
         }
     }
 

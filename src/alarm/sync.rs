@@ -1,9 +1,16 @@
-//! The primitives that loom replaces, under one set of names.
+//! Threading primitives. Those that loom replaces are under one set of names.
 
 #[cfg(all(test, pairing_timer_loom))]
 pub(crate) use modelled::*;
 #[cfg(not(all(test, pairing_timer_loom)))]
 pub(crate) use real::*;
+
+/// A number, not zero, that no other running thread has.
+#[inline]
+pub(crate) fn this_thread() -> usize {
+    thread_local!(static MARK: u8 = const { 0 });
+    MARK.with(|mark| std::ptr::from_ref(mark).addr())
+}
 
 #[cfg(not(all(test, pairing_timer_loom)))]
 mod real {

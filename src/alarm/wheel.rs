@@ -10,6 +10,7 @@
 
 use std::time::Duration;
 
+use super::sync::this_thread;
 use crate::clock::Tick;
 
 /// The wheel's resolution.
@@ -28,17 +29,19 @@ impl WheelPosition {
     /// Returns where the wheel will be once it has caught up with `now`, if a search has shown where
     /// the runtime's milliseconds fall. Otherwise it returns the last position found.
     pub(super) fn destination(&self, now: Tick) -> Tick {
-        match self.is_aligned && now >= self.reached {
-            true => now.rounded_down(self.reached, RESOLUTION),
-            false => self.reached.min(now),
-        }
+        self.last_millisecond(now).unwrap_or(self.reached.min(now))
+    }
+
+    /// The latest of the runtime's whole milliseconds up to `now`, if it is known where they fall.
+    fn last_millisecond(&self, now: Tick) -> Option<Tick> {
+        (self.is_aligned && now >= self.reached).then(|| now.rounded_down(self.reached, RESOLUTION))
     }
 
     /// Returns the latest instant, up to `now`, for which `has_reached` is true.
     pub(super) fn find(&mut self, now: Tick, mut has_reached: impl FnMut(Tick) -> bool) -> Tick {
-        let (step, latest) = match self.is_aligned && now >= self.reached {
-            true => (RESOLUTION, now.rounded_down(self.reached, RESOLUTION)),
-            false => (Duration::from_nanos(1), now),
+        let (step, latest) = match self.last_millisecond(now) {
+            Some(latest) => (RESOLUTION, latest),
+            None => (Duration::from_nanos(1), now),
         };
         // Go back in doubling strides until the wheel has been there, then halve the last stride.
         let (mut reached, mut stride) = (latest, step);
@@ -56,6 +59,36 @@ impl WheelPosition {
         self.is_aligned = step == RESOLUTION || !has_reached(reached.next());
         self.reached = reached;
         reached
+    }
+}
+
+/// The position up to which a multi-thread runtime has fired every one of its sleeps.
+///
+/// That is behind the wheel's position during a *pass*, in which one worker advances the wheel and
+/// then fires the sleeps in batches. Passes never overlap. So a pass has ended once its thread is
+/// outside tokio's driver, or another thread is inside.
+#[derive(Default)]
+pub(super) struct FiredUntil {
+    position: Tick,
+    /// The thread of the last pass, and the position that it is known to have reached.
+    pass: Option<(usize, Tick)>,
+}
+
+impl FiredUntil {
+    /// Call this from inside tokio's driver.
+    pub(super) fn record_pass(&mut self, reached: Tick) {
+        let earlier = self.pass.replace((this_thread(), reached));
+        if let Some((_, position)) = earlier.filter(|(thread, _)| *thread != this_thread()) {
+            self.position = position;
+        }
+    }
+
+    /// Call this from outside tokio's driver.
+    pub(super) fn get(&mut self) -> Tick {
+        if let Some((_, position)) = self.pass.take_if(|(thread, _)| *thread == this_thread()) {
+            self.position = position;
+        }
+        self.position
     }
 }
 

@@ -17,6 +17,7 @@ mod runtimes;
 mod sleep;
 #[path = "../support/mod.rs"]
 mod support;
+mod suspended;
 mod timeout;
 mod timer;
 #[cfg(feature = "tower")]

@@ -10,17 +10,11 @@ use futures::FutureExt;
 use futures::future::join_all;
 use pairing_timer::{Duration, Instant};
 use tokio::io::AsyncReadExt;
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::Handle;
 use tokio::task::{coop, yield_now};
 
 use crate::support::timeouts::Form;
 use crate::support::*;
-
-/// Two workers on tokio's usual timer, even under `tokio_unstable`.
-fn two_workers() -> Runtime {
-    let mut builder = Builder::new_multi_thread();
-    builder.worker_threads(2).enable_all().build().unwrap()
-}
 
 /// Returns an instant that tokio's wheel has passed.
 async fn an_instant_ago() -> Instant {
@@ -315,10 +309,6 @@ fn a_timeout_that_the_runtime_fired_fails_at_its_next_poll() {
     }
 }
 
-fn block_until(deadline: Instant) {
-    thread::sleep(deadline - Instant::now());
-}
-
 #[test]
 fn an_overdue_timeout_fails_before_a_later_one_around_it() {
     async fn inner_fails_first(form: Form) -> bool {
@@ -437,37 +427,4 @@ fn only_the_first_timeout_under_a_nested_block_on_waits_for_the_blocked_runtime(
     let task = runtime.spawn(async move { [count_polls(), count_polls()] });
     let [first, second] = runtime.block_on(task).unwrap();
     assert!(first >= 256 && second < 10, "{first} and {second} polls");
-}
-
-#[test]
-fn an_overdue_timeout_does_not_overtake_a_sleep_whose_shard_is_stalled() {
-    /// Blocks the worker that wakes it, as if the system had suspended that thread.
-    struct Stall(mpsc::Sender<()>, std::sync::Mutex<mpsc::Receiver<()>>);
-    impl std::task::Wake for Stall {
-        fn wake(self: Arc<Self>) {
-            let _ = self.0.send(());
-            let _ = self.1.lock().unwrap().recv();
-        }
-    }
-    let (runtime, (stalls, stalled), (resume, resumed)) =
-        (two_workers(), mpsc::channel(), mpsc::channel());
-    let (_entered, start) = (runtime.enter(), Instant::now() + ms(2000));
-    let waker = Arc::new(Stall(stalls, resumed.into())).into();
-    // With more than one batch to wake, the worker stalls before it has re-armed the alarm.
-    let mut first: Vec<_> = (0..100)
-        .map(|_| Box::pin(pairing_timer::sleep_until(start)))
-        .collect();
-    assert!(
-        first
-            .iter_mut()
-            .all(|it| poll_with(&waker, it).is_pending())
-    );
-    let mut inner = Box::pin(pairing_timer::sleep_until(start + ms(50)));
-    let _ = Task::new().poll(&mut inner);
-    stalled.recv().unwrap();
-    block_until(start + ms(55));
-    let outer = runtime.spawn(pairing_timer::timeout_at(start + ms(50), inner));
-    let result = runtime.block_on(outer).unwrap();
-    drop::<mpsc::Sender<()>>(resume);
-    assert!(result.is_ok());
 }

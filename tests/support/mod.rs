@@ -39,6 +39,10 @@ pub fn is_paused() -> bool {
     before.elapsed().is_zero()
 }
 
+pub fn block_until(deadline: tokio::time::Instant) {
+    std::thread::sleep(deadline - tokio::time::Instant::now());
+}
+
 /// Under `--cfg tokio_unstable`, this has tokio's alternative timer.
 pub fn workers() -> Runtime {
     let mut builder = Builder::new_multi_thread();
@@ -46,6 +50,12 @@ pub fn workers() -> Runtime {
     #[cfg(tokio_unstable)]
     builder.enable_alt_timer();
     builder.build().unwrap()
+}
+
+/// Two workers on tokio's usual timer, even under `tokio_unstable`.
+pub fn two_workers() -> Runtime {
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(2).enable_all().build().unwrap()
 }
 
 pub fn one_worker() -> Runtime {

@@ -1,0 +1,129 @@
+//! The order of timers when the system suspends a worker part-way through firing them.
+
+use std::pin::{Pin, pin};
+use std::sync::{Arc, Mutex, mpsc};
+use std::task::{Wake, Waker};
+
+use pairing_timer::{Instant, sleep_until, timeout_at};
+use tokio::runtime::Runtime;
+use tokio::task::yield_now;
+
+use crate::support::*;
+
+/// Blocks any thread that wakes its waker, until it is dropped.
+struct Suspension {
+    waker: Waker,
+    started: mpsc::Receiver<()>,
+    _end: mpsc::Sender<()>,
+}
+
+impl Suspension {
+    fn new() -> Self {
+        struct Block(mpsc::Sender<()>, Mutex<mpsc::Receiver<()>>);
+        impl Wake for Block {
+            fn wake(self: Arc<Self>) {
+                let _ = self.0.send(());
+                let _ = self.1.lock().unwrap().recv();
+            }
+        }
+        let ((start, started), (_end, ended)) = (mpsc::channel(), mpsc::channel());
+        Self {
+            waker: Arc::new(Block(start, ended.into())).into(),
+            started,
+            _end,
+        }
+    }
+
+    fn of_a_worker(runtime: &Runtime) -> Self {
+        let suspension = Self::new();
+        let waker = suspension.waker.clone();
+        runtime.spawn(async { waker.wake() });
+        suspension.wait_for_start();
+        suspension
+    }
+
+    fn wait_for_start(&self) {
+        self.started.recv_timeout(ms(60_000)).unwrap();
+    }
+}
+
+/// Passes its wake-up on as a deferred one, which runs once tokio's driver has finished.
+struct Defer(Waker);
+
+impl Wake for Defer {
+    fn wake(self: Arc<Self>) {
+        let _ = poll_with(&self.0, &mut pin!(yield_now()));
+    }
+}
+
+/// Polls `timer` once. Returns `None` if this thread was so slow that the timer is ready.
+fn register<F: Future>(waker: &Waker, timer: F) -> Option<Pin<Box<F>>> {
+    let mut timer = Box::pin(timer);
+    poll_with(waker, &mut timer).is_pending().then_some(timer)
+}
+
+/// Runs `attempt` until it returns `Some`. It returns `None` if the machine was too slow to set the
+/// case up, and is then given more time.
+fn until_set_up<T>(attempt: impl Fn(u64) -> Option<T>) -> T {
+    (7..15).find_map(|bits| attempt(1 << bits)).unwrap()
+}
+
+#[test]
+fn an_overdue_timeout_does_not_overtake_a_sleep_whose_shard_is_suspended() {
+    let result = until_set_up(|millis| {
+        let (runtime, in_handler) = (two_workers(), Suspension::new());
+        let (_entered, start) = (runtime.enter(), Instant::now() + ms(millis));
+        let at = start + ms(millis);
+        // With more than one batch to wake, the worker is suspended before it has re-armed the alarm.
+        let first = (0..100).map(|_| register(&in_handler.waker, sleep_until(start)));
+        let _first: Vec<_> = first.collect::<Option<_>>()?;
+        let inner = register(Waker::noop(), sleep_until(at))?;
+        in_handler.wait_for_start();
+        (Instant::now() < at).then_some(())?;
+        block_until(at + ms(5));
+        let outer = runtime.spawn(timeout_at(at, inner));
+        Some(runtime.block_on(outer).unwrap())
+    });
+    assert!(result.is_ok());
+}
+
+/// One worker's driver runs our handler late. Before the deferred run of that handler, the other worker
+/// takes the driver, and is suspended when it has fired only some of the sleeps of a later millisecond.
+#[test]
+fn a_timeout_does_not_overtake_a_sleep_that_another_worker_is_about_to_fire() {
+    let result = until_set_up(|millis| {
+        let runtime = two_workers();
+        let [first_worker, second_worker] = [(); 2].map(|()| Suspension::of_a_worker(&runtime));
+        let [in_driver, after_driver, in_batch] = [(); 3].map(|()| Suspension::new());
+        let (_entered, start) = (runtime.enter(), Instant::now());
+        let (at, task) = (start + ms(millis), Task::new());
+        let tokios = |waker: &Waker, at| register(waker, tokio::time::sleep_until(at));
+
+        let _before_ours = tokios(&in_driver.waker, start + ms(millis / 4))?;
+        let _ours = register(&task.clone().into(), sleep_until(start + ms(millis / 4)))?;
+        let defer = Arc::new(Defer(after_driver.waker.clone())).into();
+        let _after_ours = tokios(&defer, start + ms(millis / 4 + 1))?;
+        let batch = (0..100).map(|_| tokios(&in_batch.waker, at));
+        let _batch: Vec<_> = batch.collect::<Option<_>>()?;
+        let mut timeout = register(Waker::noop(), timeout_at(at, tokio::time::sleep_until(at)))?;
+
+        block_until(start + ms(millis / 4 + 3));
+        drop(first_worker);
+        in_driver.wait_for_start();
+        (Instant::now() < at).then_some(())?;
+        block_until(at + ms(2));
+        drop(in_driver);
+        after_driver.wait_for_start();
+        drop(second_worker);
+        in_batch.wait_for_start();
+        drop(after_driver);
+        while task.wakes() == 0 {
+            assert!(start.elapsed() < ms(60_000), "the first sleep was held up");
+            std::thread::yield_now();
+        }
+        assert!(poll_with(Waker::noop(), &mut timeout).is_pending());
+        drop(in_batch);
+        Some(runtime.block_on(timeout))
+    });
+    assert!(result.is_ok());
+}
