@@ -209,30 +209,30 @@ async fn on_a_paused_clock_a_zero_timeout_lets_ready_tasks_run_and_takes_no_time
 #[test]
 fn a_byte_wins_though_another_worker_has_the_io_driver() {
     let runtime = workers();
+    let byte_wins = |form: &Form| {
+        let ((mut socket, peer), form) = (runtime.block_on(sockets()), form.clone());
+        let task = runtime.spawn(async move {
+            // Long enough for the other worker to take the driver, and fall asleep.
+            tokio::spawn(async {});
+            tokio::spawn(async {});
+            thread::sleep(ms(1));
+            let mut peer = peer.into_std().unwrap();
+            peer.write_all(&[7]).unwrap();
+            let read = async move { _ = socket.read_u8().await.unwrap() };
+            form.wrap(Instant::now(), read).await
+        });
+        usize::from(runtime.block_on(task).unwrap())
+    };
     for timer in timers() {
-        let play = |_| {
-            let ((mut socket, peer), timer) = (runtime.block_on(sockets()), timer.clone());
-            let task = runtime.spawn(async move {
-                // Long enough for the other worker to take the driver, and fall asleep.
-                tokio::spawn(async {});
-                tokio::spawn(async {});
-                thread::sleep(ms(1));
-                let mut peer = peer.into_std().unwrap();
-                peer.write_all(&[7]).unwrap();
-                timer
-                    .timeout(Duration::ZERO, socket.read_u8())
-                    .await
-                    .is_ok()
-            });
-            runtime.block_on(task).unwrap()
-        };
-        let won = (0..200).map(play).filter(|&in_time| in_time).count();
-        // A precise timer, and tokio's alternative one, can only give that worker a millisecond.
-        // The others lose only if the system suspends it in the middle of its poll.
-        let only_waits = cfg!(tokio_unstable) || format!("{timer:?}").contains("precise");
-        assert!(
-            won > if only_waits { 100 } else { 195 },
-            "{won} on {timer:?}"
-        );
+        let (form, mut ours, mut tokios) = (Form::timeout(timer), 0, 0);
+        for _ in 0..200 {
+            ours += byte_wins(&form);
+            tokios += byte_wins(&Form::tokio());
+        }
+        // Either timer loses if the system suspends that worker in the middle of its poll. A precise
+        // timer, and ours on tokio's alternative timer, can only give that worker a millisecond.
+        let only_waits = cfg!(tokio_unstable) || form.is_on("precise");
+        let margin = if only_waits { 100 } else { 30 };
+        assert!(ours + margin > tokios, "{ours} against {tokios}: {form:?}");
     }
 }

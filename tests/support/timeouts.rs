@@ -47,6 +47,18 @@ impl Form {
         }
     }
 
+    pub fn timeout(timer: Timer) -> Self {
+        Self {
+            name: "timeout",
+            timer: Some(timer),
+            wrap: |timer, at, work| {
+                let timeout = timer.timeout(at - Instant::now(), work);
+                timeout.map(|it| it.is_ok()).boxed()
+            },
+            is_absolute: false,
+        }
+    }
+
     /// tokio's first, and then each of ours on each kind of timer that it can use.
     pub fn all() -> Vec<Self> {
         let ours = |name, timer, is_absolute, wrap| Self {
@@ -68,10 +80,7 @@ impl Form {
         ];
         for timer in timers() {
             all.push(Self::timeout_at(timer.clone()));
-            all.push(ours("timeout", timer.clone(), false, |timer, at, work| {
-                let timeout = timer.timeout(at - Instant::now(), work);
-                timeout.map(|it| it.is_ok()).boxed()
-            }));
+            all.push(Self::timeout(timer.clone()));
             #[cfg(feature = "tower")]
             all.push(ours("TimeoutLayer", timer.clone(), false, through_tower));
             #[cfg(feature = "io")]
