@@ -109,7 +109,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
         }
     }
 
-    /// Pairs the heap with the lowest bound, until that heap is exact.
+    /// Pairs the heap with the lowest bound, until that heap is paired.
     #[inline(never)]
     fn find_first<S: Ranked<Id = Id>>(&mut self, s: &mut S) -> Option<(Id, Tick)> {
         loop {

@@ -83,7 +83,7 @@ impl Modelled {
         ids.len()
     }
 
-    fn exact_windows(&self) -> usize {
+    fn paired_windows(&self) -> usize {
         let windows = self.schedule.windows.table.iter_from(WindowId::MIN);
         windows.filter(|(_, window)| window.is_paired).count()
     }
@@ -197,10 +197,10 @@ fn finding_the_minimum_pairs_few_windows_after_nodes_were_brought_forward_and_re
         both.reschedule(node, Tick(millis * 1_000_000));
     }
     nodes.iter().rev().for_each(|&node| both.remove(node));
-    let before = both.exact_windows();
+    let before = both.paired_windows();
     both.first();
     assert!(both.check() > 200);
-    assert!(both.exact_windows() - before <= 16);
+    assert!(both.paired_windows() - before <= 16);
 }
 
 /// A schedule whose nodes are postponed without its being told, as sleeps are.

@@ -1,11 +1,11 @@
 //! One heap of a schedule, with a lower bound on the ranks in it.
 //!
-//! | `exact` | `heap` is | `bound` is | Becomes the other by |
+//! | `is_paired` | `heap` is | `bound` is | Becomes the other by |
 //! |---|---|---|---|
 //! | true | one tree | the rank of its root | removing the root, or [`Window::extract_if`] |
 //! | false | a list of trees | no higher than any rank in it | [`Window::find_min`] |
 //!
-//! While a window is not exact, an insert or a removal is a list operation that compares no two
+//! While a window is not paired, an insert or a removal is a list operation that compares no two
 //! nodes. So a timer that is cancelled before anyone needs the minimum is never put in order.
 
 use std::num::NonZeroU16;
@@ -61,10 +61,10 @@ impl<Id: Copy + Eq> Window<Id> {
         (deadline.0 ^ self.bound.deadline().0) >> self.width == 0
     }
 
-    /// The first node of an exact window, and its deadline.
+    /// The first node of a paired window, and its deadline.
     #[inline]
     pub(super) fn min(&self) -> Option<(Id, Tick)> {
-        debug_assert!(self.is_paired, "only an exact window knows its minimum");
+        debug_assert!(self.is_paired, "only a paired window knows its minimum");
         Some((self.heap.0?, self.bound.deadline()))
     }
 

@@ -5,8 +5,8 @@
 //!
 //! A window puts off its pairing pass until its bound is the lowest, and the minimum is asked for.
 //! Such a window always has a node in the slice that its bound lies in. So a search for the minimum
-//! pairs only the few windows whose slices hold the minimum's deadline. A `shared` window has nodes
-//! of other slices too, so it is paired as soon as a removal could break that rule.
+//! pairs only the few windows whose slices hold the minimum's deadline. A window with several slices has nodes
+//! outside that slice, so it is paired as soon as a removal could break that rule.
 
 use smallvec::SmallVec;
 
@@ -125,7 +125,7 @@ impl<Id: Copy + Eq> Windows<Id> {
         picked
     }
 
-    /// Makes the first window exact. That may raise its bound, and bring another to the front.
+    /// Pairs the first window. That may raise its bound, and bring another to the front.
     #[inline(always)]
     pub(super) fn pair_first<S: Ranked<Id = Id>>(&mut self, s: &mut S) {
         let Some(id) = self.first else { return };
@@ -151,7 +151,7 @@ impl<Id: Copy + Eq> Windows<Id> {
         self.first = (self.first).map(|first| tree::decrease_key(&mut self.table, first, id));
     }
 
-    /// Takes the window out of the heap of windows if it is empty, and otherwise makes it exact.
+    /// Takes the window out of the heap of windows if it is empty, and otherwise pairs it.
     #[inline(never)]
     fn remove_or_pair<S: Ranked<Id = Id>>(&mut self, s: &mut S, id: WindowId) {
         if self.first == Some(id) && !self.table[id].is_empty() {
