@@ -137,10 +137,10 @@ impl RuntimeAlarm {
         self.last_reading.state
     }
 
-    /// If tokio's driver is running the handler, has it run again when the driver has finished.
+    /// For a handler that tokio's driver is running: has it run again when the driver has finished.
     /// Returns whether it will.
     pub(super) fn defer_handler(&self) -> bool {
-        waker::is_handler_in_driver() && self.deferred_handler.schedule()
+        self.deferred_handler.schedule()
     }
 
     /// Returns the alarm's runtime, if this thread has entered it.
