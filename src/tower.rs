@@ -33,7 +33,6 @@ use tower::timeout::error::Elapsed;
 use tower::{BoxError, Layer, Service};
 
 use crate::Timer;
-use crate::clock::Tick;
 use crate::deadline::scope;
 use crate::driver::DriverChoice;
 
@@ -126,7 +125,7 @@ where
 
     fn call(&mut self, request: Request) -> Self::Future {
         let (timeout, driver) = (self.layer.timeout, self.layer.timer.0.clone());
-        let start = Tick::of(driver.now());
+        let start = driver.now_tick();
         let _scope = scope::enter(start.timeout_after(timeout).into(), &driver);
         let response = crate::Timeout::from_start(start, driver, timeout, self.inner.call(request));
         ResponseFuture {

@@ -1,11 +1,12 @@
-//! Two things that tokio's scheduler offers only by way of its public futures: deferred wake-ups,
-//! and whether a task dump is being taken.
+//! Questions to tokio's scheduler. It offers two things only by way of its public futures: deferred
+//! wake-ups, and whether a task dump is being taken.
 
 use std::cell::Cell;
 use std::pin::pin;
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, Wake, Waker};
 
+use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::task::{coop, yield_now};
 
 /// What this thread is doing with a [`Deferred`].
@@ -87,6 +88,12 @@ pub(crate) fn is_on_scheduler() -> bool {
     static DO_NOTHING: LazyLock<Arc<Deferred<Waker>>> =
         LazyLock::new(|| Arc::new(Deferred(Waker::noop().clone())));
     DO_NOTHING.schedule()
+}
+
+/// Whether this thread has entered a current-thread runtime.
+#[cold]
+pub(crate) fn is_current_thread_runtime() -> bool {
+    Handle::try_current().is_ok_and(|it| it.runtime_flavor() == RuntimeFlavor::CurrentThread)
 }
 
 /// Returns `Pending` if this poll is being traced for a task dump. tokio polls the task again after

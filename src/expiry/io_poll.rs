@@ -6,14 +6,22 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::runtime;
 
 use crate::alarm::scheduler::{Callback, Deferred};
 use crate::clock::Tick;
 
+/// A timeout stops waiting after both this long and [`STALL_POLLS`] polls.
+pub(super) const STALL_TIME: Duration = Duration::from_millis(20);
+
+/// By default, tokio polls I/O once in 61 task polls, however long they take. A `LocalSet` or a
+/// `FuturesUnordered` can poll a future several times in one of those.
+pub(super) const STALL_POLLS: u32 = 256;
+
 /// How long a timeout has waited with no I/O poll. Times here are on the system's clock.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(super) struct Stall {
     /// The timeout's deadline.
     pub(super) deadline: Tick,

@@ -16,22 +16,16 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::runtime::{self, Handle, RuntimeFlavor};
+use tokio::runtime::{self, Handle};
 use tokio::task::coop::unconstrained;
 
-use super::io_poll::{self, NextIoPoll, Stall};
+use super::io_poll::{self, NextIoPoll, STALL_POLLS, STALL_TIME, Stall};
 use crate::alarm::TimerThread;
+use crate::alarm::scheduler::is_current_thread_runtime;
 use crate::clock::{ClockState, Tick};
 use crate::driver::DriverChoice;
-use crate::driver::wake_batch::WakeBatch;
+use crate::driver::wake_batch::wake_catching_panic;
 use crate::sleep::Sleep;
-
-/// The wait gives up after both this long and [`STALL_POLLS`] polls.
-const STALL_TIME: Duration = Duration::from_millis(20);
-
-/// By default, tokio polls I/O once in 61 task polls, however long they take. A `LocalSet` or a
-/// `FuturesUnordered` can poll a future several times in one of those.
-const STALL_POLLS: u32 = 256;
 
 /// Neither a deferred wake-up nor anything else shows when *another* thread has polled I/O. Without
 /// tokio's `Sleep`, that thread is given this long after the deadline.
@@ -54,8 +48,6 @@ pub(super) struct IoWait {
     relay: Option<Arc<Relay>>,
     /// The time that a timer thread was last asked to wake the relay at.
     thread_wakes_at: Tick,
-    /// Since when, and how often, the timeout has yielded to one inside it.
-    yields_to_inner: Option<(Tick, u32)>,
 }
 
 enum Progress {
@@ -68,7 +60,7 @@ impl IoWait {
     /// Returns `None` if the timeout can fail at once. `is_overdue` is true if a poll found the deadline
     /// past, and false if a timer thread fired it.
     /// `is_zero` is whether the timeout was given a duration of zero.
-    pub(super) fn start(sleep: &Sleep, is_overdue: bool, is_zero: bool) -> Option<Box<Self>> {
+    pub(super) fn start(sleep: &Sleep, is_overdue: bool, is_zero: bool) -> Option<Self> {
         let (driver, clock) = (sleep.driver(), sleep.driver().read_clock());
         // On a paused clock, no time passes between the deadline and the poll.
         if clock.is_paused() && !is_zero {
@@ -79,10 +71,8 @@ impl IoWait {
             ClockState::System => sleep.tick(),
             ClockState::Offset | ClockState::Paused => now.minus(clock.now.since(sleep.tick())),
         };
-        let handle = Handle::try_current().ok();
-        let runtime = handle.as_ref().map(Handle::id);
-        let is_current_thread =
-            handle.is_some_and(|it| it.runtime_flavor() == RuntimeFlavor::CurrentThread);
+        let runtime = Handle::try_current().ok().map(|it| it.id());
+        let is_current_thread = is_current_thread_runtime();
         let is_on_scheduler = NextIoPoll::request(runtime, now).is_some();
         // A scheduler that is known to be blocked will not poll I/O. Outside a scheduler, a timer that
         // a thread fired has nothing to wait for.
@@ -118,50 +108,22 @@ impl IoWait {
         if is_needless {
             return None;
         }
-        let mut wait = Self::finished();
-        wait.is_finished = false;
-        (wait.runtime, wait.is_current_thread) = (runtime, is_current_thread);
-        (wait.tokio_sleep, wait.not_before) = (tokio_sleep, not_before);
-        wait.stall = io_poll::saved_stall(runtime, deadline).unwrap_or(Stall {
+        let stall = io_poll::saved_stall(runtime, deadline).unwrap_or(Stall {
             deadline,
             since: now,
             polls: 0,
         });
-        Some(wait)
-    }
-
-    /// Yields, so that an [inner timeout](super::nested) can fail first. A loop can keep making those,
-    /// so this gives up as a wait for a blocked runtime does, and then returns `Ready`.
-    pub(super) fn yield_to_inner_timeout(
-        &mut self,
-        waker: &Waker,
-        driver: &DriverChoice,
-    ) -> Poll<()> {
-        let now = Tick::now();
-        let (since, polls) = self.yields_to_inner.get_or_insert((now, 0));
-        *polls = polls.saturating_add(1);
-        let is_late = || now >= since.after(STALL_TIME) || driver.read_clock().is_paused();
-        if *polls >= STALL_POLLS && is_late() {
-            return Poll::Ready(());
-        }
-        waker.wake_by_ref();
-        Poll::Pending
-    }
-
-    /// Returns a wait that is over.
-    pub(super) fn finished() -> Box<Self> {
-        Box::new(Self {
-            is_finished: true,
-            runtime: None,
-            is_current_thread: false,
-            tokio_sleep: None,
-            not_before: Tick::MIN,
+        Some(Self {
+            is_finished: false,
+            runtime,
+            is_current_thread,
+            tokio_sleep,
+            not_before,
             next_io_poll: None,
             is_parked: false,
-            stall: Stall::default(),
+            stall,
             relay: None,
             thread_wakes_at: Tick::NEVER,
-            yields_to_inner: None,
         })
     }
 
@@ -287,9 +249,7 @@ impl Relay {
 impl Wake for Relay {
     fn wake(self: Arc<Self>) {
         if let Some(waker) = self.replace(None) {
-            let mut batch = WakeBatch::default();
-            batch.push(waker);
-            batch.wake_all();
+            wake_catching_panic(waker);
         }
     }
 }

@@ -14,21 +14,68 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use pin_project_lite::pin_project;
-use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::task::coop;
 
+use crate::alarm::scheduler::is_current_thread_runtime;
 use crate::clock::Deadline;
 use crate::driver::{ReadyCause, TimerKind};
 use crate::sleep::Sleep;
-use crate::sleep::budget::yield_periodically_outside_tokio;
+use crate::sleep::budget::{spend_budget_before_failing, yield_periodically_outside_tokio};
 use io_wait::IoWait;
-pub(crate) use nested::{InnerTimeouts, record_overdue_pending};
+pub(crate) use nested::record_overdue_pending;
+use nested::{InnerTimeoutWait, InnerTimeouts};
 
 pin_project! {
     /// The timer of a timeout.
     pub(crate) struct Expiry {
         #[pin]
         sleep: Sleep,
-        io_wait: Option<Box<IoWait>>,
+        waits: OptionalWaits,
+    }
+}
+
+/// What a timeout waits for after its deadline, in this order.
+#[derive(Default)]
+struct Waits {
+    io: Option<IoWait>,
+    inner: InnerTimeoutWait,
+}
+
+/// Most timeouts never have [`Waits`]. Dropping this then takes one inlined test, and no call.
+struct OptionalWaits(Option<Box<Waits>>);
+
+impl Drop for OptionalWaits {
+    #[inline]
+    fn drop(&mut self) {
+        #[cold]
+        #[inline(never)]
+        fn drop_waits(_: Box<Waits>) {}
+
+        if let Some(waits) = self.0.take() {
+            drop_waits(waits);
+        }
+    }
+}
+
+/// What a timeout notes before it polls its operation. It lives within that one poll.
+pub(crate) struct BeforePoll {
+    had_budget: bool,
+    had_fired: bool,
+    inner: InnerTimeouts,
+}
+
+impl BeforePoll {
+    /// Whether the operation must be polled again before the timeout fails. Another thread may have
+    /// polled I/O and fired the timer just after the operation's poll.
+    #[inline]
+    pub(crate) fn needs_second_poll(&self) -> bool {
+        !self.had_fired && !is_current_thread_runtime()
+    }
+
+    /// See [`spend_budget_before_failing`].
+    #[inline]
+    pub(crate) fn spend_budget(&self, cx: &mut Context<'_>) -> Poll<()> {
+        spend_budget_before_failing(self.had_budget, cx)
     }
 }
 
@@ -37,7 +84,7 @@ impl Expiry {
     pub(crate) fn new(sleep: Sleep) -> Self {
         Self {
             sleep,
-            io_wait: None,
+            waits: OptionalWaits(None),
         }
     }
 
@@ -46,35 +93,35 @@ impl Expiry {
         &self.sleep
     }
 
-    #[inline]
-    pub(crate) fn has_fired(&self) -> bool {
-        self.sleep.entry().has_fired()
-    }
-
     /// Moves the deadline. A task that was waiting for an I/O poll is woken by the new deadline.
     #[inline]
     pub(crate) fn reset(self: Pin<&mut Self>, deadline: Deadline) {
         let this = self.project();
-        *this.io_wait = None;
+        *this.waits = OptionalWaits(None);
         this.sleep.reset_to(deadline);
+    }
+
+    #[inline]
+    pub(crate) fn before_poll(&self) -> BeforePoll {
+        BeforePoll {
+            had_budget: coop::has_budget_remaining(),
+            had_fired: self.sleep.entry().has_fired(),
+            inner: InnerTimeouts::watch(),
+        }
     }
 
     /// Call this when the operation has just returned `Pending`. It is ready if the operation is to
     /// fail.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn poll_expired(
         mut self: Pin<&mut Self>,
-        nested: &InnerTimeouts,
+        before: &BeforePoll,
         cx: &Context<'_>,
     ) -> Poll<()> {
         let is_zero = self.sleep.starts_due();
-        let cause = ready!(
-            self.as_mut()
-                .project()
-                .sleep
-                .poll_entry(TimerKind::Timeout, cx)
-        );
-        self.poll_past_deadline(cause, is_zero, nested, cx)
+        let sleep = self.as_mut().project().sleep;
+        let cause = ready!(sleep.poll_entry(TimerKind::Timeout, cx));
+        self.poll_past_deadline(cause, is_zero, &before.inner, cx)
     }
 
     #[cold]
@@ -82,37 +129,32 @@ impl Expiry {
         self: Pin<&mut Self>,
         cause: ReadyCause,
         is_zero: bool,
-        nested: &InnerTimeouts,
+        inner: &InnerTimeouts,
         cx: &Context<'_>,
     ) -> Poll<()> {
         let mut this = self.project();
         this.sleep.as_mut().keep_waker(cx);
-        let is_overdue = cause == ReadyCause::AlreadyDue;
-        if this.io_wait.is_none() && (is_overdue || !this.sleep.entry().is_driven_by_runtime()) {
-            *this.io_wait = IoWait::start(&this.sleep, is_overdue, is_zero);
+        let (waits, is_overdue) = (&mut this.waits.0, cause == ReadyCause::AlreadyDue);
+        if waits.is_none()
+            && (is_overdue || !this.sleep.entry().is_driven_by_runtime())
+            && let Some(wait) = IoWait::start(&this.sleep, is_overdue, is_zero)
+        {
+            waits.insert(Box::default()).io = Some(wait);
         }
         let (waker, driver, deadline) = (cx.waker(), this.sleep.driver(), this.sleep.tick());
-        let mut poll = match this.io_wait {
+        let mut poll = match waits.as_mut().and_then(|it| it.io.as_mut()) {
             Some(wait) => wait.poll(waker, driver),
             None if is_overdue => yield_periodically_outside_tokio(waker),
             None => Poll::Ready(()),
         };
-        if poll.is_ready() && nested.has_overdue_pending(deadline) {
-            let wait = this.io_wait.get_or_insert_with(IoWait::finished);
-            poll = wait.yield_to_inner_timeout(waker, driver);
+        if poll.is_ready() && inner.has_overdue_pending(deadline) {
+            poll = waits.get_or_insert_default().inner.poll(waker, driver);
         }
         if poll.is_pending() {
             record_overdue_pending(deadline);
         }
         poll
     }
-}
-
-/// Whether this thread is in a current-thread runtime. Anywhere else, another thread can poll I/O and
-/// fire a timeout between the poll of its operation and the poll of its timer.
-#[cold]
-pub(crate) fn is_current_thread_runtime() -> bool {
-    Handle::try_current().is_ok_and(|it| it.runtime_flavor() == RuntimeFlavor::CurrentThread)
 }
 
 impl fmt::Debug for Expiry {

@@ -232,7 +232,7 @@ impl Drop for Suspension {
         let Some(shared) = self.0.0.upgrade() else {
             return;
         };
-        let now = Tick::of(shared.timer.0.now());
+        let now = shared.timer.0.now_tick();
         let mut state = shared.state.lock();
         state.suspensions -= 1;
         state.config.resumed_at = state.config.resumed_at.max(now);
