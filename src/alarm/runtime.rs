@@ -18,7 +18,7 @@ use tokio::time::{Instant, Sleep};
 
 use super::scheduler::Deferred;
 use super::waker::{self, AlarmWaker};
-use super::wheel::{FiredUntil, RESOLUTION, WheelPosition};
+use super::wheel::{DriverTurns, RESOLUTION, WheelPosition};
 use super::{Alarm, ArmError, Caller, RunPlan};
 use crate::clock::{self, ClockState, Reading, Tick};
 
@@ -101,7 +101,7 @@ pub(crate) struct RuntimeAlarm {
     next_wake_hint: Pin<Box<Option<Sleep>>>,
     last_reading: Reading,
     wheel: WheelPosition,
-    fired_until: FiredUntil,
+    driver_turns: DriverTurns,
 }
 
 impl RuntimeAlarm {
@@ -123,7 +123,7 @@ impl RuntimeAlarm {
                 Flavor::MultiThread | Flavor::Alternative => Reading::of_system(),
             },
             wheel: WheelPosition::default(),
-            fired_until: FiredUntil::default(),
+            driver_turns: DriverTurns::default(),
         }
     }
 
@@ -234,7 +234,8 @@ impl RuntimeAlarm {
         }
     }
 
-    /// Returns the position of tokio's wheel, up to `now`. The search moves the sleep.
+    /// Returns the position of tokio's wheel, up to `now`. The search resets the sleep, which may use
+    /// up its waker, so the alarm must be armed again afterwards.
     fn find_wheel(&mut self, now: Tick) -> Tick {
         let Some(mut sleep) = self.sleep.as_mut().as_pin_mut() else {
             return Tick::MIN;
@@ -246,13 +247,15 @@ impl RuntimeAlarm {
     /// thread, while a sleep inside it was still to be fired. So the run is deferred.
     fn plan_run_in_driver(&mut self, now: Tick) -> RunPlan {
         let reached = self.find_wheel(now);
-        if !self.defer_handler() {
+        // Deferring fails only at a shutdown, when no task will be polled here again.
+        if !self.driver_turns.is_own_turn() && !self.defer_handler() {
             return RunPlan::Expire(reached);
         }
-        self.fired_until.record_pass(reached);
+        self.driver_turns.record(reached);
         let destination = self.wheel.destination(now);
         if reached < destination {
-            // If this pass of the driver goes further, it runs the handler again, which records that.
+            // After a stall, tokio wakes a batch before its wheel has caught up. Wait for the wheel's
+            // next millisecond, so that if this turn goes further, it calls this function again.
             // An error here is met again when the deferred run arms the alarm.
             let _ = self.arm_sleep(reached.next().instant(), Caller::Handler);
         }
@@ -281,6 +284,10 @@ impl Alarm for RuntimeAlarm {
     }
 
     fn arm(&mut self, at: Tick, caller: Caller) -> Result<(), ArmError> {
+        // A shard with no timers arms its alarm without a call of `plan_run`.
+        if caller == Caller::Handler && !waker::is_handler_in_driver() {
+            self.driver_turns.end_own_turn();
+        }
         self.next_wake_hint.set(None);
         let result = if at != Tick::NEVER {
             let at = at.min(self.last_reading.now.after(LONGEST_WAIT)).instant();
@@ -306,7 +313,10 @@ impl Alarm for RuntimeAlarm {
             Flavor::Alternative => RunPlan::Expire(now),
             Flavor::CurrentThread => RunPlan::Expire(self.find_wheel(now)),
             Flavor::MultiThread if waker::is_handler_in_driver() => self.plan_run_in_driver(now),
-            Flavor::MultiThread => RunPlan::Expire(self.fired_until.get().min(now)),
+            Flavor::MultiThread => {
+                self.driver_turns.end_own_turn();
+                RunPlan::Expire(self.driver_turns.fired_until().min(now))
+            }
         }
     }
 

@@ -62,33 +62,48 @@ impl WheelPosition {
     }
 }
 
-/// The position up to which a multi-thread runtime has fired every one of its sleeps.
+/// Tracks up to which position a multi-thread runtime has fired every one of its sleeps.
 ///
-/// That is behind the wheel's position during a *pass*, in which one worker advances the wheel and
-/// then fires the sleeps in batches. Passes never overlap. So a pass has ended once its thread is
-/// outside tokio's driver, or another thread is inside.
+/// In one *turn* of tokio's driver, a worker advances the wheel and fires the sleeps that it reaches,
+/// in batches. So during a turn, the wheel is ahead of some sleeps that have not fired. Turns never
+/// overlap: one has ended once its thread is outside the driver, or another thread is inside.
 #[derive(Default)]
-pub(super) struct FiredUntil {
-    position: Tick,
-    /// The thread of the last pass, and the position that it is known to have reached.
-    pass: Option<(usize, Tick)>,
+pub(super) struct DriverTurns {
+    /// What the last turn that is known to have ended had reached.
+    fired_until: Tick,
+    /// The thread of a turn that may be going on, and the position that it is known to have reached.
+    current: Option<(usize, Tick)>,
 }
 
-impl FiredUntil {
-    /// Call this from inside tokio's driver.
-    pub(super) fn record_pass(&mut self, reached: Tick) {
-        let earlier = self.pass.replace((this_thread(), reached));
-        if let Some((_, position)) = earlier.filter(|(thread, _)| *thread != this_thread()) {
-            self.position = position;
+impl DriverTurns {
+    pub(super) fn fired_until(&self) -> Tick {
+        self.fired_until
+    }
+
+    /// Whether this thread has recorded a turn, and has not ended it.
+    pub(super) fn is_own_turn(&self) -> bool {
+        (self.current).is_some_and(|(thread, _)| thread == this_thread())
+    }
+
+    /// Records that this thread is inside the driver, and has advanced the wheel to `reached`.
+    pub(super) fn record(&mut self, reached: Tick) {
+        if !self.is_own_turn() {
+            self.end_turn();
+        }
+        self.current = Some((this_thread(), reached));
+    }
+
+    /// Records that this thread is outside the driver.
+    pub(super) fn end_own_turn(&mut self) {
+        if self.is_own_turn() {
+            self.end_turn();
         }
     }
 
-    /// Call this from outside tokio's driver.
-    pub(super) fn get(&mut self) -> Tick {
-        if let Some((_, position)) = self.pass.take_if(|(thread, _)| *thread == this_thread()) {
-            self.position = position;
+    fn end_turn(&mut self) {
+        if let Some((_, reached)) = self.current.take() {
+            self.fired_until = reached;
         }
-        self.position
     }
 }
 

@@ -57,7 +57,8 @@ impl Drop for OptionalWaits {
     }
 }
 
-/// What a timeout notes before it polls its operation. It lives within that one poll.
+/// What a timeout notes before it polls its operation. Keep it until the timeout's own poll
+/// returns: dropping it passes what it has learnt of inner timeouts on to the enclosing one.
 pub(crate) struct BeforePoll {
     had_budget: bool,
     had_fired: bool,

@@ -1,12 +1,13 @@
 //! The order of timers when the system suspends a worker part-way through firing them.
 
 use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 use std::task::{Wake, Waker};
 
 use pairing_timer::{Instant, sleep_until, timeout_at};
 use tokio::runtime::Runtime;
-use tokio::task::yield_now;
+use tokio::task::{JoinHandle, yield_now};
 
 use crate::support::*;
 
@@ -126,4 +127,84 @@ fn a_timeout_does_not_overtake_a_sleep_that_another_worker_is_about_to_fire() {
         Some(runtime.block_on(timeout))
     });
     assert!(result.is_ok());
+}
+
+/// Suspends the only worker, calls `set_up`, and resumes the worker when `set_up`'s timers are overdue.
+/// They must be due within 30 ms of the instant that it is given. Also returns a task which calls
+/// `report` as soon as tokio's driver has fired them.
+fn after_a_stall<T>(
+    runtime: &Runtime,
+    millis: u64,
+    report: impl FnOnce() -> usize + Send + 'static,
+    set_up: impl FnOnce(Instant) -> Option<T>,
+) -> Option<(T, JoinHandle<usize>)> {
+    let start = Instant::now() + ms(millis);
+    let reporter = runtime.spawn(async move {
+        tokio::time::sleep_until(start + ms(35)).await;
+        report()
+    });
+    let _worker = Suspension::of_a_worker(runtime);
+    let timers = set_up(start).filter(|_| Instant::now() < start)?;
+    block_until(start + ms(40));
+    Some((timers, reporter))
+}
+
+/// More of tokio's sleeps than it wakes in one batch.
+fn a_batch_of_tokios(waker: &Waker, at: Instant) -> Option<Vec<Pin<Box<tokio::time::Sleep>>>> {
+    let sleep = |_| register(waker, tokio::time::sleep_until(at));
+    (0..40).map(sleep).collect()
+}
+
+#[test]
+fn a_cancellation_while_tokios_driver_catches_up_holds_up_no_other_timer() {
+    let wakes = until_set_up(|millis| {
+        let (runtime, in_batch, task) = (one_worker(), Suspension::new(), Task::new());
+        let (_entered, waker) = (runtime.enter(), task.clone().into());
+        let set_up = |start| {
+            let first = register(Waker::noop(), sleep_until(start))?;
+            let second = register(Waker::noop(), sleep_until(start + ms(2)))?;
+            let batch = a_batch_of_tokios(&in_batch.waker, start + ms(5))?;
+            let last = register(&waker, sleep_until(start + ms(20)))?;
+            Some((first, (second, batch, last)))
+        };
+        let ((first, _others), reporter) =
+            after_a_stall(&runtime, millis, move || task.wakes(), set_up)?;
+        in_batch.wait_for_start();
+        drop(first);
+        drop(in_batch);
+        Some(runtime.block_on(reporter).unwrap())
+    });
+    assert_eq!(wakes, 1);
+}
+
+#[test]
+fn tasks_run_after_one_run_of_each_handler_though_tokios_driver_woke_them_many_times() {
+    /// A batch of these takes longer than a run of the handler may.
+    struct Slow(AtomicUsize);
+    impl Wake for Slow {
+        fn wake(self: Arc<Self>) {
+            self.0.fetch_add(1, SeqCst);
+            std::thread::sleep(ms(1) / 5);
+        }
+    }
+    let wakes = until_set_up(|millis| {
+        let (runtime, slow) = (one_worker(), Arc::new(Slow(AtomicUsize::new(0))));
+        let (_entered, waker) = (runtime.enter(), slow.clone().into());
+        let set_up = |start| {
+            let fill_a_shard = || {
+                let _entered = runtime.enter();
+                let sleep = |_| register(&waker, sleep_until(start));
+                (0..1000).map(sleep).collect::<Option<Vec<_>>>()
+            };
+            let here = fill_a_shard()?;
+            let there = std::thread::scope(|scope| scope.spawn(fill_a_shard).join().unwrap())?;
+            let batch = |n: u64| a_batch_of_tokios(Waker::noop(), start + ms(2 * n));
+            Some((here, there, (1..10).map(batch).collect::<Option<Vec<_>>>()?))
+        };
+        let (_timers, reporter) =
+            after_a_stall(&runtime, millis, move || slow.0.load(SeqCst), set_up)?;
+        Some(runtime.block_on(reporter).unwrap())
+    });
+    // A run that is over time ends with its second batch of 64.
+    assert!((1..=2 * 2 * 64).contains(&wakes), "{wakes}");
 }
