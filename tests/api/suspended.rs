@@ -1,14 +1,16 @@
 //! The order of timers when the system suspends a worker part-way through firing them.
 
+use std::future::pending;
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
-use std::task::{Wake, Waker};
+use std::task::{Poll, Wake, Waker};
 
 use pairing_timer::{Instant, sleep_until, timeout_at};
 use tokio::runtime::Runtime;
 use tokio::task::{JoinHandle, yield_now};
 
+use crate::support::timeouts::Form;
 use crate::support::*;
 
 /// Blocks any thread that wakes its waker, until it is dropped.
@@ -207,4 +209,27 @@ fn tasks_run_after_one_run_of_each_handler_though_tokios_driver_woke_them_many_t
     });
     // A run that is over time ends with its second batch of 64.
     assert!((1..=2 * 2 * 64).contains(&wakes), "{wakes}");
+}
+
+#[test]
+fn an_overdue_timer_does_not_wait_for_a_worker_that_is_suspended_in_tokios_driver() {
+    let is_on_wheel = |form: &Form| form.is_absolute && (form.is_tokios() || form.is_on("default"));
+    for form in Form::all().into_iter().filter(is_on_wheel) {
+        let poll = until_set_up(|millis| {
+            let (runtime, in_batch) = (one_worker(), Suspension::new());
+            let _entered = runtime.enter();
+            let set_up = |start| {
+                let first = register(Waker::noop(), form.sleep_until(start))?;
+                let batch = a_batch_of_tokios(&in_batch.waker, start + ms(5))?;
+                Some((start, first, batch))
+            };
+            let ((start, _first, _batch), _) = after_a_stall(&runtime, millis, || 0, set_up)?;
+            in_batch.wait_for_start();
+            let mut overdue = form.wrap(start - ms(5), pending());
+            let poll = poll_with(Waker::noop(), &mut overdue);
+            drop(in_batch);
+            Some(poll)
+        });
+        assert_eq!(poll, Poll::Ready(false), "{form:?}");
+    }
 }
