@@ -9,16 +9,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use futures::FutureExt;
 use pairing_timer::{Duration, Instant};
+use tokio::runtime::Handle;
 use tokio::runtime::dump::Trace;
-use tokio::runtime::{Handle, Runtime};
 use tokio::task::yield_now;
 
 use support::timeouts::Form;
 use support::*;
-
-fn runtimes() -> [Runtime; 2] {
-    [runtime(false), two_workers()]
-}
 
 /// Two of tokio's own faults keep cases out of this test. Dumps in quick succession can hang a
 /// multi-thread runtime, with any timer. And a current-thread runtime panics if another thread, such
@@ -60,27 +56,32 @@ fn timers_go_on_after_dumps() {
 
 #[test]
 fn a_first_poll_under_a_trace_loses_no_timer() {
-    async fn trace_then_await(form: Form) {
-        let mut sleep = form.sleep_until(Instant::now() + ms(5));
+    async fn trace_then_await(form: Form, delay: Duration) -> Option<()> {
+        let mut sleep = form.sleep_until(Instant::now() + delay);
         let mut timeout = form.wrap(Instant::now(), pending());
         let traced = poll_fn(|cx| {
             let poll = || (sleep.poll_unpin(cx), timeout.poll_unpin(cx));
             std::task::Poll::Ready(Trace::capture(poll).0)
         });
         let (slept, expired) = traced.await;
-        assert!(slept.is_pending() && expired.is_pending(), "{form:?}");
+        // Either may be ready at once if this thread was held up.
+        (slept.is_pending() && expired.is_pending()).then_some(())?;
         yield_now().await;
         sleep.await;
         assert!(!timeout.await);
         form.sleep_until(Instant::now() + ms(1)).await;
+        Some(())
     }
     for form in Form::all() {
-        for runtime in runtimes() {
-            runtime.block_on(or_hang(trace_then_await(form.clone())));
-        }
-        for runtime in runtimes() {
-            let task = runtime.spawn(trace_then_await(form.clone()));
-            runtime.block_on(or_hang(task)).unwrap();
+        for make in [|| runtime(false), two_workers] {
+            let test = |delay| trace_then_await(form.clone(), delay);
+            until_set_up(ms(5), |delay| make().block_on(or_hang(test(delay))));
+            until_set_up(ms(5), |delay| {
+                let runtime = make();
+                runtime
+                    .block_on(or_hang(runtime.spawn(test(delay))))
+                    .unwrap()
+            });
         }
     }
 }

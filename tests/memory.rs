@@ -3,6 +3,7 @@
 mod support;
 
 use std::alloc::System;
+use std::task::Waker;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -50,11 +51,12 @@ fn main() {
 
 async fn a_warm_sleep_allocates_nothing(timer: &Timer) {
     let mut sleeps: Vec<_> = (0..5000).map(|_| armed(timer.sleep(HOUR))).collect();
-    timer.sleep(ms(2)).await;
+    // Only a sleep that has to wait warms the driver up.
+    armed_soon(Waker::noop(), ms(2), |delay| timer.sleep(delay)).await;
     let before = allocations();
     for (n, sleep) in sleeps.iter_mut().enumerate() {
         sleep.set(timer.sleep(HOUR + ms(n as u64)));
-        assert!(poll_with(std::task::Waker::noop(), sleep).is_pending());
+        assert!(poll_with(Waker::noop(), sleep).is_pending());
         sleep.as_mut().reset(Instant::now() + 2 * HOUR);
         sleep.as_mut().reset(Instant::now() + HOUR / 2);
     }

@@ -21,6 +21,7 @@ mod linux {
     use std::fs;
     use std::future::pending;
     use std::sync::mpsc::Receiver;
+    use std::task::Waker;
 
     use futures::future::{join_all, lazy};
     use pairing_timer::{Duration, Instant, Timer, sleep, sleep_until, timeout};
@@ -72,12 +73,17 @@ mod linux {
     }
 
     pub fn dense_deadlines_share_a_wake_up_each_millisecond(lines: &Receiver<String>) {
-        runtime(false).block_on(async {
-            let start = Instant::now() + ms(200);
-            let deadlines = (0..10_000).map(|n| start + Duration::from_micros(20 * n));
-            let mut sleeps: Vec<_> = deadlines.map(|at| armed(sleep_until(at))).collect();
-            or_hang(sleeps.pop().unwrap()).await;
-            assert!(sleeps.iter().all(|sleep| sleep.is_elapsed()));
+        until_set_up(ms(200), |lead| {
+            lines.try_iter().for_each(drop);
+            runtime(false).block_on(async {
+                let start = Instant::now() + lead;
+                let deadlines = (0..10_000).map(|n| start + Duration::from_micros(20 * n));
+                let sleeps = deadlines.map(|at| register(Waker::noop(), sleep_until(at)));
+                let mut sleeps: Vec<_> = sleeps.collect::<Option<_>>()?;
+                or_hang(sleeps.pop().unwrap()).await;
+                assert!(sleeps.iter().all(|sleep| sleep.is_elapsed()));
+                Some(())
+            })
         });
         // A slow machine can only make them fewer.
         let wake_ups = lines.try_iter().filter(|line| line.contains("turned"));

@@ -95,33 +95,36 @@ fn timers_come_through_shutdowns() {
 /// More timers fall due together than one run of an alarm's handler has time for.
 #[test]
 fn a_burst_is_finished_over_several_turns() {
+    async fn count_looks(timer: &Timer, lead: Duration) -> Option<u32> {
+        struct Slow(Arc<Task>);
+        impl std::task::Wake for Slow {
+            fn wake(self: Arc<Self>) {
+                thread::sleep(Duration::from_micros(50));
+                std::task::Wake::wake_by_ref(&self.0);
+            }
+        }
+        let (task, deadline) = (Task::new(), Instant::now() + lead);
+        let waker = Arc::new(Slow(task.clone())).into();
+        let sleeps = (0..2000).map(|_| register(&waker, timer.sleep_until(deadline)));
+        let sleeps: Vec<_> = sleeps.collect::<Option<_>>()?;
+        let mut looks = 0;
+        while task.wakes() < sleeps.len() {
+            task.woken().await;
+            looks += 1;
+        }
+        Some(looks)
+    }
     for timer in timers() {
-        runtime(false).block_on(or_hang(async {
-            struct Slow(Arc<Task>);
-            impl std::task::Wake for Slow {
-                fn wake(self: Arc<Self>) {
-                    thread::sleep(Duration::from_micros(50));
-                    std::task::Wake::wake_by_ref(&self.0);
-                }
-            }
-            let (task, deadline) = (Task::new(), Instant::now() + ms(100));
-            let waker = Arc::new(Slow(task.clone())).into();
-            let mut sleeps: Vec<_> = (0..2000)
-                .map(|_| Box::pin(timer.sleep_until(deadline)))
-                .collect();
-            let waiting = sleeps
-                .iter_mut()
-                .filter_map(|sleep| poll_with(&waker, sleep).is_pending().then_some(()))
-                .count();
-            let mut looks = 0;
-            while task.wakes() < waiting {
-                task.woken().await;
-                looks += 1;
-            }
-            assert!(
-                looks > 2 || waiting < 2000,
-                "the task was not polled in between"
-            );
-        }));
+        let attempt = |lead| runtime(false).block_on(or_hang(count_looks(&timer, lead)));
+        // A timer thread can finish the whole burst while the system has this thread suspended.
+        let runs = if format!("{timer:?}").contains("precise") {
+            5
+        } else {
+            1
+        };
+        assert!(
+            (0..runs).any(|_| until_set_up(ms(100), attempt) > 2),
+            "the task was not polled in between"
+        );
     }
 }

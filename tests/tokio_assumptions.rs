@@ -108,8 +108,11 @@ fn the_driver_holds_no_lock_while_it_wakes() {
     }
     for runtime in [runtime(true), workers()] {
         runtime.block_on(async {
-            let rearm = Arc::new(Rearm(Mutex::new(Box::pin(sleep(ms(200)))), Task::new()));
-            assert!(poll_with(&rearm.clone().into(), &mut *rearm.0.lock().unwrap()).is_pending());
+            let rearm = until_set_up(ms(200), |delay| {
+                let rearm = Arc::new(Rearm(Mutex::new(Box::pin(sleep(delay))), Task::new()));
+                let poll = poll_with(&rearm.clone().into(), &mut *rearm.0.lock().unwrap());
+                poll.is_pending().then_some(rearm)
+            });
             rearm.1.woken().await;
         });
     }

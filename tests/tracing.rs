@@ -2,7 +2,9 @@
 
 mod support;
 
-use pairing_timer::Timer;
+use std::task::Waker;
+
+use pairing_timer::{Instant, Timer};
 
 use support::*;
 
@@ -21,12 +23,24 @@ fn a_driver_reports_its_life_and_does_not_wake_while_idle() {
         #[cfg(feature = "reactor")]
         Timer::reactor,
     ] {
-        let (runtime, timer) = (runtime(false), make());
-        let far = runtime.block_on(futures::future::lazy(|_| armed(timer.sleep(HOUR))));
-        runtime.block_on(async {
-            drop(armed(timer.sleep(ms(100))));
-            timer.sleep(ms(200)).await;
-            tokio::time::sleep(ms(100)).await;
+        let (runtime, far, timer) = until_set_up(ms(100), |delay| {
+            let (runtime, timer) = (runtime(false), make());
+            let far = runtime.block_on(futures::future::lazy(|_| armed(timer.sleep(HOUR))));
+            let waited = runtime.block_on(async {
+                let cancelled_at = Instant::now() + delay;
+                drop(register(Waker::noop(), timer.sleep_until(cancelled_at))?);
+                let sleep = register(Waker::noop(), timer.sleep(2 * delay))?;
+                (Instant::now() < cancelled_at).then_some(())?;
+                sleep.await;
+                tokio::time::sleep(ms(100)).await;
+                Some(())
+            });
+            if waited.is_none() {
+                drop((runtime, far, timer));
+                while !expect(&[]).contains("driver shut down") {}
+                return None;
+            }
+            Some((runtime, far, timer))
         });
         expect(&["pairing_timer", "driver started"]);
         let mut run = expect(&["driver turned", "live"]);

@@ -99,14 +99,14 @@ async fn a_streams_timeouts_let_a_byte_that_has_arrived_through() {
     }
 }
 
-#[tokio::test]
-async fn many_waiting_timeouts_survive_a_blocked_thread() {
-    for timer in timers() {
+#[test]
+fn many_waiting_timeouts_survive_a_blocked_thread() {
+    async fn all_are_read(timer: &Timer, time: Duration) -> Option<bool> {
         let (sockets, peers): (Vec<_>, Vec<_>) = join_all((0..100).map(|_| sockets()))
             .await
             .into_iter()
             .unzip();
-        let deadline = Instant::now() + ms(300);
+        let deadline = Instant::now() + time;
         let read = |mut socket: TcpStream| {
             tokio::spawn(timer.timeout_at(deadline, async move { socket.read_u8().await }))
         };
@@ -115,13 +115,14 @@ async fn many_waiting_timeouts_survive_a_blocked_thread() {
         for peer in peers {
             peer.into_std().unwrap().write_all(&[7]).unwrap();
         }
-        thread::sleep(deadline + ms(30) - Instant::now());
-        assert!(
-            join_all(reads)
-                .await
-                .into_iter()
-                .all(|it| matches!(it, Ok(Ok(Ok(7)))))
-        );
+        (Instant::now() < deadline).then_some(())?;
+        block_until(deadline + ms(30));
+        let reads = join_all(reads).await;
+        Some(reads.iter().all(|it| matches!(it, Ok(Ok(Ok(7))))))
+    }
+    for timer in timers() {
+        let attempt = |time| runtime(false).block_on(all_are_read(&timer, time));
+        assert!(until_set_up(ms(300), attempt), "{timer:?}");
     }
 }
 

@@ -156,8 +156,16 @@ on_every_driver! {
         let mut queue = timer.delay_queue();
         (0..1000).for_each(|n| _ = queue.insert(n, Duration::ZERO));
         let other = tokio::spawn(async {});
-        assert_eq!(queue.count().await, 1000);
-        assert!(other.is_finished());
+        let (mut count, mut polls) = (queue.count(), 0);
+        let counted = std::future::poll_fn(|cx| {
+            polls += 1;
+            std::pin::Pin::new(&mut count).poll(cx)
+        });
+        assert_eq!(counted.await, 1000);
+        assert!(polls > 1, "it never yielded");
+        // Where another worker may have the task, it takes its time.
+        let alone = tokio::runtime::Handle::current().metrics().num_workers() == 1;
+        assert!(other.is_finished() || !alone);
     }
 }
 

@@ -37,19 +37,31 @@ async fn both_halves_of_a_stalled_socket_time_out() {
     }
 }
 
-#[tokio::test]
-async fn a_long_upload_keeps_the_read_of_its_answer_from_timing_out() {
-    for timer in timers() {
-        let (socket, mut server) = sockets().await;
-        let (mut reader, mut writer) = split(IdleTimeout::with_timer(socket, ms(500), timer));
+#[test]
+fn a_long_upload_keeps_the_read_of_its_answer_from_timing_out() {
+    async fn answer(timer: &Timer, idle: Duration) -> Option<io::Result<u8>> {
+        let ((socket, mut server), mut times) = (sockets().await, vec![Instant::now()]);
+        let (mut reader, mut writer) = split(IdleTimeout::with_timer(socket, idle, timer.clone()));
         let answer = tokio::spawn(async move { reader.read_u8().await });
-        for _ in 0..40 {
-            writer.write_u8(0).await.unwrap();
-            sleep(ms(20)).await;
-        }
-        server.read_exact(&mut [0; 40]).await.unwrap();
-        server.write_u8(7).await.unwrap();
-        assert_eq!(answer.await.unwrap().unwrap(), 7);
+        let upload = async {
+            for _ in 0..40 {
+                writer.write_u8(0).await?;
+                times.push(Instant::now());
+                sleep(idle / 25).await;
+            }
+            server.read_exact(&mut [0; 40]).await?;
+            server.write_u8(7).await?;
+            answer.await?
+        };
+        let answer = upload.await;
+        times.push(Instant::now());
+        // If the machine stalled, the stream may truly have been idle.
+        let was_steady = times.windows(2).all(|two| two[1] - two[0] < idle / 2);
+        (answer.is_ok() || was_steady).then_some(answer)
+    }
+    for timer in timers() {
+        let attempt = |idle| runtime(false).block_on(answer(&timer, idle));
+        assert_eq!(until_set_up(ms(500), attempt).unwrap(), 7);
     }
 }
 
@@ -335,20 +347,32 @@ async fn a_handle_changes_removes_and_suspends_a_read_timeout() {
 }
 
 #[cfg(target_os = "linux")]
-#[tokio::test]
-async fn a_slow_steady_reader_is_not_idle_until_it_stalls() {
-    let (socket, mut peer) = sockets().await;
-    let mut socket = IdleTimeout::for_socket(socket, ms(500));
-    let write = tokio::spawn(async move {
-        tokio::io::copy(&mut tokio::io::repeat(0).take(1 << 30), &mut socket).await
-    });
-    for _ in 0..120 {
-        peer.read_exact(&mut [0; 16 * 1024]).await.unwrap();
-        sleep(ms(16)).await;
+#[test]
+fn a_slow_steady_reader_is_not_idle_until_it_stalls() {
+    async fn attempt(idle: Duration) -> Option<()> {
+        let ((socket, mut peer), mut times) = (sockets().await, vec![Instant::now()]);
+        let mut socket = IdleTimeout::for_socket(socket, idle);
+        let write = tokio::spawn(async move {
+            tokio::io::copy(&mut tokio::io::repeat(0).take(1 << 30), &mut socket).await
+        });
+        let pause = idle / 31;
+        for _ in 0..120 {
+            let read = peer.read_exact(&mut [0; 16 * 1024]).await;
+            sleep(pause).await;
+            times.push(Instant::now());
+            if write.is_finished() {
+                // That is right only if the machine held the reader to under half its pace.
+                let was_steady = times.windows(2).all(|two| two[1] - two[0] < 2 * pause);
+                assert!(!was_steady, "{:?}", write.await);
+                return None;
+            }
+            read.unwrap();
+        }
+        let error = or_hang(write).await.unwrap().unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::TimedOut);
+        Some(())
     }
-    assert!(!write.is_finished());
-    let error = or_hang(write).await.unwrap().unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::TimedOut);
+    until_set_up(ms(500), |idle| runtime(false).block_on(attempt(idle)));
 }
 
 #[tokio::test(start_paused = true)]

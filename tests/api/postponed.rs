@@ -77,14 +77,17 @@ fn they_wake_once_in_order_and_behind_their_equals() {
 
 #[test]
 fn they_cost_the_runtime_no_wake_up_each() {
-    let runtime = runtime(false);
-    runtime.block_on(async {
-        let start = Instant::now() + ms(100);
-        let arm = |n| armed(pairing_timer::sleep_until(start + ms(n)));
-        let mut sleeps: Vec<_> = (0..200).map(arm).collect();
-        (sleeps.iter_mut()).for_each(|sleep| sleep.as_mut().reset(start + HOUR));
-        let parks = runtime.metrics().worker_park_count(0);
-        tokio::time::sleep_until(start + ms(200)).await;
-        assert!(runtime.metrics().worker_park_count(0) - parks < 20);
+    let parks = until_set_up(ms(100), |lead| {
+        let runtime = runtime(false);
+        runtime.block_on(async {
+            let start = Instant::now() + lead;
+            let arm = |n| register(Waker::noop(), pairing_timer::sleep_until(start + ms(n)));
+            let mut sleeps: Vec<_> = (0..200).map(arm).collect::<Option<_>>()?;
+            (sleeps.iter_mut()).for_each(|sleep| sleep.as_mut().reset(start + HOUR));
+            let parks = runtime.metrics().worker_park_count(0);
+            tokio::time::sleep_until(start + ms(200)).await;
+            Some(runtime.metrics().worker_park_count(0) - parks)
+        })
     });
+    assert!(parks < 20, "{parks} parks");
 }

@@ -2,7 +2,7 @@
 
 use std::future::pending;
 use std::sync::{Arc, mpsc};
-use std::task::Wake;
+use std::task::{Wake, Waker};
 
 use pairing_timer::{Duration, Instant, MissedTickBehavior, Timer};
 use tokio::runtime::Builder;
@@ -32,26 +32,27 @@ fn it_does_not_wait_for_tokios_ticks() {
     }
 }
 
-#[tokio::test]
-async fn the_runtimes_own_thread_wakes_its_timers() {
+#[test]
+fn the_runtimes_own_thread_wakes_its_timers() {
     struct Spy(mpsc::Sender<std::thread::ThreadId>);
     impl Wake for Spy {
         fn wake(self: Arc<Self>) {
             self.0.send(std::thread::current().id()).unwrap();
         }
     }
-    let ((sender, wakers), mut sleep) =
-        (mpsc::channel(), Box::pin(Timer::reactor().sleep(ms(200))));
-    assert!(poll_with(&Arc::new(Spy(sender)).into(), &mut sleep).is_pending());
-    Timer::reactor().sleep(ms(201)).await;
-    assert_eq!(wakers.try_recv(), Ok(std::thread::current().id()));
-    assert_eq!(
-        (
-            Timer::reactor().stats().fired,
-            Timer::default().stats().fired
-        ),
-        (2, 0)
-    );
+    until_set_up(ms(200), |delay| {
+        runtime(false).block_on(async {
+            let ((sender, wakers), timer) = (mpsc::channel(), Timer::reactor());
+            let _spied_on = register(&Arc::new(Spy(sender)).into(), timer.sleep(delay))?;
+            register(Waker::noop(), timer.sleep(delay + ms(1)))?.await;
+            assert_eq!(wakers.try_recv(), Ok(std::thread::current().id()));
+            assert_eq!(
+                (timer.stats().fired, Timer::default().stats().fired),
+                (2, 0)
+            );
+            Some(())
+        })
+    });
 }
 
 #[test]
@@ -123,21 +124,24 @@ async fn a_cancelled_near_timer_does_not_hide_a_far_one_from_a_pause() {
 
 #[test]
 fn deadlines_within_the_slack_share_a_wake_up_beside_a_timer_with_none() {
-    for runtime in [runtime(false), workers()] {
-        runtime.block_on(or_hang(async {
-            let (exact, start) = (Timer::builder().build_reactor(), Instant::now() + ms(300));
-            let slack = Timer::builder().slack(ms(200)).build_reactor();
-            let patient = Timer::builder().slack(HOUR).build_reactor();
-            let [first, second] = [0, 150].map(|n| armed(slack.sleep_until(start + ms(n))));
-            let waiting = armed(patient.sleep_until(start));
-            exact.sleep_until(start + ms(1)).await;
-            first.await;
-            assert!(Instant::now() >= start + ms(200));
-            second.await;
-            assert!(!waiting.is_elapsed());
-            let fired = [exact, slack, patient].map(|timer| timer.stats().fired);
-            assert_eq!(fired, [1, 2, 0]);
-        }));
+    async fn attempt(lead: Duration) -> Option<()> {
+        let (exact, start) = (Timer::builder().build_reactor(), Instant::now() + lead);
+        let slack = Timer::builder().slack(ms(200)).build_reactor();
+        let patient = Timer::builder().slack(HOUR).build_reactor();
+        let arm = |timer: &Timer, n| register(Waker::noop(), timer.sleep_until(start + ms(n)));
+        let (first, second) = (arm(&slack, 0)?, arm(&slack, 150)?);
+        let waiting = arm(&patient, 0)?;
+        arm(&exact, 1)?.await;
+        first.await;
+        assert!(Instant::now() >= start + ms(200));
+        second.await;
+        assert!(!waiting.is_elapsed());
+        let fired = [exact, slack, patient].map(|timer| timer.stats().fired);
+        assert_eq!(fired, [1, 2, 0]);
+        Some(())
+    }
+    for make in [|| runtime(false), workers] {
+        until_set_up(ms(300), |lead| make().block_on(or_hang(attempt(lead))));
     }
 }
 
@@ -154,12 +158,8 @@ fn it_fires_while_another_runtime_is_entered() {
     other.block_on(advance(HOUR));
     own.block_on(async {
         let (timer, task, start) = (Timer::reactor(), Task::new(), std::time::Instant::now());
-        let (mut near, mut far) = (
-            Box::pin(timer.sleep(ms(19))),
-            Box::pin(timer.sleep(ms(200))),
-        );
-        let _ = Task::new().poll(&mut near);
-        assert!(task.poll(&mut far).is_pending());
+        let _near = register(Waker::noop(), timer.sleep(ms(19)));
+        let far = armed_soon(&task.clone().into(), ms(200), |delay| timer.sleep(delay));
         let entered = other.enter();
         task.woken().await;
         drop(entered);

@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::mpsc;
+use std::task::Waker;
 use std::thread;
 
 use futures::executor::block_on;
@@ -88,8 +89,7 @@ fn a_sleep_outlives_its_runtime() {
 #[test]
 fn a_waiter_elsewhere_is_not_stranded_by_a_shutdown() {
     let (first, task) = (runtime(false), Task::new());
-    let mut sleep = Box::pin(sleep(ms(300)));
-    assert!(first.block_on(async { task.poll(&mut sleep).is_pending() }));
+    let mut sleep = first.block_on(lazy(|_| armed_soon(&task.clone().into(), ms(300), sleep)));
     drop(first);
     assert_eq!(task.wakes(), 1);
     block_on(sleep.as_mut());
@@ -99,7 +99,7 @@ fn a_waiter_elsewhere_is_not_stranded_by_a_shutdown() {
 #[test]
 fn a_sleep_leaves_a_runtime_that_nobody_drives() {
     let idle = runtime(false);
-    let arm = || idle.block_on(lazy(|_| armed(sleep(ms(200)))));
+    let arm = || idle.block_on(lazy(|_| armed_soon(Waker::noop(), ms(200), sleep)));
     runtime(false).block_on(or_hang(arm()));
     let (sleep, (done, finished)) = (arm(), mpsc::channel());
     thread::spawn(move || {
@@ -112,7 +112,7 @@ fn a_sleep_leaves_a_runtime_that_nobody_drives() {
 #[test]
 fn a_reset_does_not_take_a_finished_sleep_back_to_the_runtime_that_it_left() {
     let (left, joined, task) = (runtime(false), runtime(false), Task::new());
-    let mut sleep = Box::pin(sleep(ms(1)));
+    let mut sleep = left.block_on(lazy(|_| armed_soon(Waker::noop(), ms(1), sleep)));
     left.block_on(&mut sleep);
     joined.block_on(async { assert!(task.poll(&mut sleep).is_ready()) });
     left.block_on(async {
@@ -149,14 +149,12 @@ fn a_sleep_polled_with_the_same_waker_stays_where_it_was() {
 fn dropping_a_runtime_waits_for_a_blocking_closure_that_sleeps() {
     let start_sleeper = |runtime: &tokio::runtime::Runtime, delay| {
         let (handle, (started, running)) = (runtime.handle().clone(), mpsc::channel());
-        let deadline = Instant::now() + delay;
         runtime.spawn_blocking(move || {
-            let sleep = handle.block_on(lazy(|_| armed(pairing_timer::sleep_until(deadline))));
-            started.send(()).unwrap();
+            let sleep = handle.block_on(lazy(|_| armed_soon(Waker::noop(), delay, sleep)));
+            started.send(sleep.deadline()).unwrap();
             handle.block_on(sleep);
         });
-        running.recv().unwrap();
-        deadline
+        running.recv().unwrap()
     };
     let runtime = workers();
     let deadline = start_sleeper(&runtime, ms(300));

@@ -1,6 +1,7 @@
 use std::cell::Cell;
 use std::pin::pin;
 use std::rc::Rc;
+use std::task::Waker;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -35,9 +36,12 @@ on_every_driver! {
     }
 
     async fn a_reset_to_later_holds_the_timer_off(timer) {
-        let mut sleep = armed(timer.sleep(ms(200)));
-        let later = sleep.deadline() + ms(30);
-        sleep.as_mut().reset(later);
+        let (sleep, later) = until_set_up(ms(100), |delay| {
+            let mut sleep = register(Waker::noop(), timer.sleep(delay))?;
+            let (first, later) = (sleep.deadline(), sleep.deadline() + ms(30));
+            sleep.as_mut().reset(later);
+            (Instant::now() < first).then_some((sleep, later))
+        });
         sleep.await;
         assert!(Instant::now() >= later);
     }

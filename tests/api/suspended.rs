@@ -59,24 +59,12 @@ impl Wake for Defer {
     }
 }
 
-/// Polls `timer` once. Returns `None` if this thread was so slow that the timer is ready.
-fn register<F: Future>(waker: &Waker, timer: F) -> Option<Pin<Box<F>>> {
-    let mut timer = Box::pin(timer);
-    poll_with(waker, &mut timer).is_pending().then_some(timer)
-}
-
-/// Runs `attempt` until it returns `Some`. It returns `None` if the machine was too slow to set the
-/// case up, and is then given more time.
-fn until_set_up<T>(attempt: impl Fn(u64) -> Option<T>) -> T {
-    (7..15).find_map(|bits| attempt(1 << bits)).unwrap()
-}
-
 #[test]
 fn an_overdue_timeout_does_not_overtake_a_sleep_whose_shard_is_suspended() {
-    let result = until_set_up(|millis| {
+    let result = until_set_up(ms(128), |time| {
         let (runtime, in_handler) = (two_workers(), Suspension::new());
-        let (_entered, start) = (runtime.enter(), Instant::now() + ms(millis));
-        let at = start + ms(millis);
+        let (_entered, start) = (runtime.enter(), Instant::now() + time);
+        let at = start + time;
         // With more than one batch to wake, the worker is suspended before it has re-armed the alarm.
         let first = (0..100).map(|_| register(&in_handler.waker, sleep_until(start)));
         let _first: Vec<_> = first.collect::<Option<_>>()?;
@@ -94,23 +82,23 @@ fn an_overdue_timeout_does_not_overtake_a_sleep_whose_shard_is_suspended() {
 /// takes the driver, and is suspended when it has fired only some of the sleeps of a later millisecond.
 #[test]
 fn a_timeout_does_not_overtake_a_sleep_that_another_worker_is_about_to_fire() {
-    let result = until_set_up(|millis| {
+    let result = until_set_up(ms(128), |time| {
         let runtime = two_workers();
         let [first_worker, second_worker] = [(); 2].map(|()| Suspension::of_a_worker(&runtime));
         let [in_driver, after_driver, in_batch] = [(); 3].map(|()| Suspension::new());
         let (_entered, start) = (runtime.enter(), Instant::now());
-        let (at, task) = (start + ms(millis), Task::new());
+        let (at, task) = (start + time, Task::new());
         let tokios = |waker: &Waker, at| register(waker, tokio::time::sleep_until(at));
 
-        let _before_ours = tokios(&in_driver.waker, start + ms(millis / 4))?;
-        let _ours = register(&task.clone().into(), sleep_until(start + ms(millis / 4)))?;
+        let _before_ours = tokios(&in_driver.waker, start + time / 4)?;
+        let _ours = register(&task.clone().into(), sleep_until(start + time / 4))?;
         let defer = Arc::new(Defer(after_driver.waker.clone())).into();
-        let _after_ours = tokios(&defer, start + ms(millis / 4 + 1))?;
+        let _after_ours = tokios(&defer, start + time / 4 + ms(1))?;
         let batch = (0..100).map(|_| tokios(&in_batch.waker, at));
         let _batch: Vec<_> = batch.collect::<Option<_>>()?;
         let mut timeout = register(Waker::noop(), timeout_at(at, tokio::time::sleep_until(at)))?;
 
-        block_until(start + ms(millis / 4 + 3));
+        block_until(start + time / 4 + ms(3));
         drop(first_worker);
         in_driver.wait_for_start();
         (Instant::now() < at).then_some(())?;

@@ -46,13 +46,13 @@ fn spy() -> (Waker, mpsc::Receiver<(Option<String>, Instant)>) {
 
 #[test]
 fn the_named_thread_lasts_as_long_as_its_handles_and_timers() {
-    let (timer, (waker, wakes)) = (
-        Timer::builder().thread_name("pacer").build().unwrap(),
-        spy(),
-    );
-    let mut sleep = Box::pin(timer.sleep(ms(200)));
-    drop(timer);
-    assert!(poll_with(&waker, &mut sleep).is_pending());
+    let (waker, wakes) = spy();
+    let sleep = until_set_up(ms(200), |delay| {
+        let timer = Timer::builder().thread_name("pacer").build().unwrap();
+        let sleep = timer.sleep(delay);
+        drop(timer);
+        register(&waker, sleep)
+    });
     assert_eq!(wakes.recv().unwrap().0.as_deref(), Some("pacer"));
     drop(waker);
     assert_eq!(
@@ -68,12 +68,13 @@ fn the_named_thread_lasts_as_long_as_its_handles_and_timers() {
 
 #[test]
 fn deadlines_within_the_slack_share_a_wake_up() {
-    let (timer, (waker, wakes)) = (Timer::builder().slack(ms(100)).build().unwrap(), spy());
-    let start = Instant::now() + ms(200);
-    let mut sleeps = [0, 40, 80].map(|delay| Box::pin(timer.sleep_until(start + ms(delay))));
-    sleeps
-        .iter_mut()
-        .for_each(|sleep| assert!(poll_with(&waker, sleep).is_pending()));
+    let (start, wakes, _sleeps) = until_set_up(ms(200), |lead| {
+        let (timer, (waker, wakes)) = (Timer::builder().slack(ms(100)).build().unwrap(), spy());
+        let start = Instant::now() + lead;
+        let [a, b, c] =
+            [0, 40, 80].map(|delay| register(&waker, timer.sleep_until(start + ms(delay))));
+        Some((start, wakes, [a?, b?, c?]))
+    });
     assert!(wakes.iter().take(3).all(|(_, when)| when >= start + ms(80)));
 }
 
@@ -82,15 +83,16 @@ fn bad_settings_do_not_panic() {
     let error = Timer::builder().thread_name("a\0b").build().unwrap_err();
     assert_eq!(error.kind(), ErrorKind::InvalidInput);
     let lazy = Timer::builder().slack(Duration::MAX).build().unwrap();
-    let _waiting = armed(lazy.sleep(ms(100)));
+    let _waiting = armed_soon(Waker::noop(), ms(100), |delay| lazy.sleep(delay));
     block_on(lazy.sleep(Duration::ZERO));
 }
 
 #[tokio::test]
 async fn a_precise_timer_fires_while_the_worker_is_blocked() {
     let (waker, wakes) = spy();
-    let mut sleep = Box::pin(Timer::precise().unwrap().sleep(ms(200)));
-    assert!(poll_with(&waker, &mut sleep).is_pending());
+    let _sleep = armed_soon(&waker, ms(200), |delay| {
+        Timer::precise().unwrap().sleep(delay)
+    });
     assert!(wakes.recv_timeout(ms(20_000)).is_ok());
 }
 

@@ -3,7 +3,7 @@
 use std::future::{pending, poll_fn, ready};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
-use std::task::Poll;
+use std::task::{Poll, Waker};
 use std::thread;
 
 use futures::FutureExt;
@@ -48,17 +48,23 @@ fn a_backlog_of_tasks_does_not_hold_off_the_main_futures_timeout() {
 
 #[test]
 fn a_job_that_falls_due_with_a_timeout_and_blocks_the_only_worker_does_not_hold_it_off() {
-    let job_is_told_to_stop = |form: &Form| {
-        one_worker().block_on(async {
-            let (stop, stopped) = mpsc::channel();
-            let timeout = form.wrap(Instant::now() + ms(20), pending());
-            let due = form.sleep_until(Instant::now() + ms(20));
-            let job = tokio::spawn(due.map(move |()| stopped.recv_timeout(ms(5000))));
-            assert!(!timeout.await);
-            let _ = stop.send(());
-            job.await.unwrap().is_ok()
-        })
-    };
+    async fn attempt(form: &Form, delay: Duration) -> Option<bool> {
+        let ((stop, stopped), deadline) = (mpsc::channel(), Instant::now() + delay);
+        let mut timeout = form.wrap(deadline, pending());
+        let mut due = form.sleep_until(Instant::now() + delay);
+        // The case is set up if both timers are waiting before either is due.
+        let job = tokio::spawn(async move {
+            (futures::poll!(&mut due).is_pending() && Instant::now() < deadline).then_some(())?;
+            due.await;
+            Some(stopped.recv_timeout(ms(5000)).is_ok())
+        });
+        (futures::poll!(&mut timeout).is_pending() && Instant::now() < deadline).then_some(())?;
+        assert!(!timeout.await);
+        let _ = stop.send(());
+        job.await.unwrap()
+    }
+    let job_is_told_to_stop =
+        |form: &Form| until_set_up(ms(20), |delay| one_worker().block_on(attempt(form, delay)));
     for form in Form::all() {
         // Two timerfds for one instant may expire in either order, a few microseconds apart.
         let attempts = if form.is_on("reactor") { 5 } else { 1 };
@@ -303,7 +309,11 @@ fn a_timeout_that_the_runtime_fired_fails_at_its_next_poll() {
                     break timeout;
                 }
             };
-            form.sleep_until(Instant::now() + ms(8)).await;
+            // A sleep that was ready at its first poll would not let the runtime fire anything.
+            armed_soon(Waker::noop(), ms(8), |delay| {
+                form.sleep_until(Instant::now() + delay)
+            })
+            .await;
             assert_eq!(task.poll(&mut timeout), Poll::Ready(false), "{form:?}");
         });
     }
@@ -311,23 +321,29 @@ fn a_timeout_that_the_runtime_fired_fails_at_its_next_poll() {
 
 #[test]
 fn an_overdue_timeout_fails_before_a_later_one_around_it() {
-    async fn inner_fails_first(form: Form) -> bool {
-        let (inner, at) = (form.clone(), Instant::now() + ms(50));
+    async fn inner_fails_first(form: Form, lead: Duration) -> Option<bool> {
+        let (inner, at) = (form.clone(), Instant::now() + lead);
+        let (in_time, was_in_time) = mpsc::channel();
         let outer = form.wrap(at, async move {
             // The outer timeout is registered during this yield.
             yield_now().await;
+            in_time.send(Instant::now() < at).unwrap();
             block_until(at + ms(2));
             let later = inner.wrap(at + ms(1), pending());
             futures::future::select(inner.wrap(at, pending()), later).await;
         });
-        outer.await
+        let is_ok = outer.await;
+        (was_in_time.try_recv() == Ok(true)).then_some(is_ok)
     }
     // A scope would not start after the enclosing deadline, so these are plain timeouts.
     let forms = timers().into_iter().map(Form::timeout_at);
     for form in forms.chain([Form::tokio()]) {
         for runtime in [runtime(false), one_worker()] {
-            let task = runtime.spawn(inner_fails_first(form.clone()));
-            assert!(runtime.block_on(task).unwrap(), "{form:?}");
+            let attempt = |lead| {
+                let task = runtime.spawn(inner_fails_first(form.clone(), lead));
+                runtime.block_on(task).unwrap()
+            };
+            assert!(until_set_up(ms(50), attempt), "{form:?}");
         }
     }
 }
@@ -391,24 +407,22 @@ fn after_a_stall_tokios_timeout_does_not_overtake_our_earlier_sleep() {
 
 #[test]
 fn a_task_hands_over_a_reply_that_arrived_before_the_thread_was_blocked() {
-    async fn reply_wins(form: Form) -> bool {
-        let ((mut socket, peer), start) = (sockets().await, Instant::now() + ms(50));
+    async fn reply_wins(form: &Form, lead: Duration) -> Option<bool> {
+        let ((mut socket, peer), start) = (sockets().await, Instant::now() + lead);
         // This makes a reactor timer's descriptor ready ahead of the socket.
         tokio::spawn(form.sleep_until(start));
         let connection = tokio::spawn(async move { socket.read_u8().await.unwrap() });
         let call = tokio::spawn(form.wrap(start + ms(20), connection.map(drop)));
         yield_now().await;
-        let is_in_time = Instant::now() < start;
+        (Instant::now() < start).then_some(())?;
         block_until(start + ms(2));
         std::io::Write::write_all(&mut peer.into_std().unwrap(), &[7]).unwrap();
         block_until(start + ms(30));
-        call.await.unwrap() || !is_in_time
+        Some(call.await.unwrap())
     }
     for form in Form::all() {
-        assert!(
-            runtime(false).block_on(reply_wins(form.clone())),
-            "{form:?}"
-        );
+        let attempt = |lead| runtime(false).block_on(reply_wins(&form, lead));
+        assert!(until_set_up(ms(50), attempt), "{form:?}");
     }
 }
 

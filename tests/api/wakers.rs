@@ -34,6 +34,15 @@ impl Drop for Meddler {
     }
 }
 
+/// Panics when woken, without a message.
+struct Panics;
+
+impl Wake for Panics {
+    fn wake(self: Arc<Self>) {
+        std::panic::resume_unwind(Box::new(()));
+    }
+}
+
 fn armed_with(waker: Waker, sleep: Sleep) -> Pin<Box<Sleep>> {
     let mut sleep = Box::pin(sleep);
     assert!(poll_with(&waker, &mut sleep).is_pending());
@@ -65,21 +74,30 @@ on_every_driver! {
     }
 
     async fn a_waker_may_drop_its_own_timer(timer) {
-        let (task, slot) = (Task::new(), Arc::new(Mutex::new(None)));
-        let (theirs, done) = (slot.clone(), Waker::from(task.clone()));
-        let waker = meddler(move || {
-            *theirs.lock().unwrap() = None;
-            done.wake();
+        let (task, slot) = until_set_up(ms(100), |delay| {
+            let (task, slot) = (Task::new(), Arc::new(Mutex::new(None)));
+            let (theirs, done) = (slot.clone(), Waker::from(task.clone()));
+            let waker = meddler(move || {
+                *theirs.lock().unwrap() = None;
+                done.wake();
+            });
+            let deadline = Instant::now() + delay;
+            *slot.lock().unwrap() = Some(register(&waker, timer.sleep_until(deadline))?);
+            (Instant::now() < deadline).then_some((task, slot))
         });
-        *slot.lock().unwrap() = Some(armed_with(waker, timer.sleep(ms(200))));
         task.woken().await;
+        assert!(slot.lock().unwrap().is_none());
     }
 
     async fn a_waker_that_panics_loses_no_other_timer(timer) {
-        let (task, deadline) = (Task::new(), Instant::now() + ms(500));
-        let waker = |n| if n % 50 == 0 { meddler(|| std::panic::resume_unwind(Box::new(()))) } else { task.clone().into() };
-        let all: Vec<_> = (0..200).map(|n| armed_with(waker(n), timer.sleep_until(deadline))).collect();
-        timer.sleep_until(deadline + ms(1)).await;
+        let (task, all, last_task, _last) = until_set_up(ms(100), |delay| {
+            let (task, last_task, deadline) = (Task::new(), Task::new(), Instant::now() + delay);
+            let waker = |n| if n % 50 == 0 { Waker::from(Arc::new(Panics)) } else { task.clone().into() };
+            let all: Vec<_> = (0..200).map(|n| register(&waker(n), timer.sleep_until(deadline))).collect::<Option<_>>()?;
+            let last = register(&last_task.clone().into(), timer.sleep_until(deadline + ms(1)))?;
+            Some((task, all, last_task, last))
+        });
+        last_task.woken().await;
         assert_eq!(task.wakes(), 196);
         assert!(all.iter().all(|sleep| sleep.is_elapsed()));
     }
@@ -87,8 +105,9 @@ on_every_driver! {
     async fn a_waker_whose_drop_panics_leaves_the_heap_whole(timer) {
         let sleep = armed_with(meddler(|| panic!("boom")), timer.sleep(HOUR));
         assert_eq!(panic_message(|| drop(sleep)), "boom");
-        let mut sleep = armed_with(meddler(|| panic!("boom")), timer.sleep(ms(500)));
+        let mut sleep = armed_with(meddler(|| panic!("boom")), timer.sleep(HOUR));
         assert_eq!(panic_message(|| poll_with(Waker::noop(), &mut sleep)), "boom");
+        sleep.as_mut().reset(Instant::now() + ms(20));
         sleep.await;
         assert_eq!(timer.stats().live, 0);
     }

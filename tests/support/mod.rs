@@ -189,6 +189,32 @@ pub fn armed<F: Future>(timer: F) -> Pin<Box<F>> {
     timer
 }
 
+/// Polls `timer` once. Returns `None` if this thread was so slow that the timer is ready.
+pub fn register<F: Future>(waker: &Waker, timer: F) -> Option<Pin<Box<F>>> {
+    let mut timer = Box::pin(timer);
+    poll_with(waker, &mut timer).is_pending().then_some(timer)
+}
+
+/// Runs `attempt` until it returns `Some`. It returns `None` if the machine was too slow to set the
+/// case up, and is then given twice the time, starting from `first`.
+#[track_caller]
+pub fn until_set_up<T>(first: Duration, attempt: impl FnMut(Duration) -> Option<T>) -> T {
+    let longer = |time: &Duration| (*time < ms(10_000)).then(|| *time * 2);
+    std::iter::successors(Some(first), longer)
+        .find_map(attempt)
+        .expect("no attempt was set up in time")
+}
+
+/// Registers a timer that is `delay` away, or further if this thread is too slow for that.
+#[track_caller]
+pub fn armed_soon<F: Future>(
+    waker: &Waker,
+    delay: Duration,
+    make: impl Fn(Duration) -> F,
+) -> Pin<Box<F>> {
+    until_set_up(delay, |delay| register(waker, make(delay)))
+}
+
 /// Checks that `call` panics with a message that contains `cause`, at a line of the caller's file.
 #[track_caller]
 pub fn assert_panics_here<T>(cause: &str, call: impl FnOnce() -> T) {
