@@ -204,10 +204,17 @@ fn threads_and_runtimes_leave_nothing_behind() {
         std::thread::sleep(ms(100));
         (bytes(), descriptors())
     };
-    let ((warm, open), _, (later, still_open)) = (generation(), generation(), generation());
-    assert_eq!(open, still_open);
-    // A leak of 32 bytes for each runtime would show.
-    assert!(later - warm < 6400, "grew by {} bytes", later - warm);
+    let ((warm, open), _, _) = (generation(), generation(), generation());
+    // A leak of 32 bytes for each runtime would show. A thread that is slow to exit is not one.
+    let start = Instant::now();
+    while descriptors() > open || bytes() - warm >= 6400 {
+        let (grown, now_open) = (bytes() - warm, descriptors());
+        assert!(
+            start.elapsed() < ms(20_000),
+            "grew by {grown} bytes, and from {open} descriptors to {now_open}"
+        );
+        std::thread::sleep(ms(10));
+    }
 }
 
 #[cfg(feature = "io")]

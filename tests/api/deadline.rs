@@ -1,6 +1,7 @@
 use std::cell::Cell;
 use std::future::{pending, poll_fn};
 use std::panic::AssertUnwindSafe;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Poll, Waker};
 
 use futures::stream::FuturesUnordered;
@@ -147,15 +148,22 @@ fn retrying_inside_cannot_delay_a_scopes_timeout() {
 
 #[test]
 fn an_inner_scope_times_out_in_time_for_its_caller_to_answer() {
-    let handler = async || {
-        let call = async { within(HOUR, pending::<()>()).await.is_err() };
-        or_hang(within(ms(5), call)).await
+    // Returns `None` if the deadline came so soon that the inner scope never started.
+    let handler = async |time| {
+        let has_started = AtomicBool::new(false);
+        let request = async {
+            has_started.store(true, SeqCst);
+            pending::<()>().await;
+        };
+        let call = async { within(HOUR, request).await.is_err() };
+        let result = or_hang(within(time, call)).await;
+        has_started.into_inner().then_some(result)
     };
     // With workers, the two may expire between the inner one's poll and the outer one's.
     for runtime in [runtime(true), runtime(false)] {
         for _ in 0..10 {
-            let task = runtime.spawn(handler());
-            assert_eq!(runtime.block_on(task).unwrap(), Ok(true));
+            let attempt = |time| runtime.block_on(runtime.spawn(handler(time))).unwrap();
+            assert_eq!(until_set_up(ms(5), attempt), Ok(true));
         }
     }
 }

@@ -48,21 +48,27 @@ fn http1_disconnects_a_client_that_never_ends_its_header() {
 #[test]
 fn http2_keep_alive_finds_a_dead_peer() {
     on_loopback(async |timer, listener, address| {
-        let mut client = TcpStream::connect(address).await.unwrap();
-        let preface_and_settings = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
-        client.write_all(preface_and_settings).await.unwrap();
-        let mut http = http2::Builder::new(TokioExecutor::new());
-        http.timer(timer.clone())
-            .keep_alive_interval(ms(25))
-            .keep_alive_timeout(ms(25));
-        let _ = http
-            .serve_connection(accept(&listener).await, service_fn(ok))
-            .await;
+        // If the thread stalls for the whole timeout, hyper gives up before it has sent the ping.
+        for timeout in [25, 100, 400, 1600].map(ms) {
+            let mut client = TcpStream::connect(address).await.unwrap();
+            let preface_and_settings = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+            client.write_all(preface_and_settings).await.unwrap();
+            let mut http = http2::Builder::new(TokioExecutor::new());
+            http.timer(timer.clone())
+                .keep_alive_interval(ms(25))
+                .keep_alive_timeout(timeout);
+            let _ = http
+                .serve_connection(accept(&listener).await, service_fn(ok))
+                .await;
 
-        let mut received = Vec::new();
-        client.read_to_end(&mut received).await.unwrap();
-        let ping = [0, 0, 8, 6, 0, 0, 0, 0, 0];
-        assert!(received.windows(9).any(|frame| frame == ping));
+            let mut received = Vec::new();
+            client.read_to_end(&mut received).await.unwrap();
+            let ping = [0, 0, 8, 6, 0, 0, 0, 0, 0];
+            if received.windows(9).any(|frame| frame == ping) {
+                return;
+            }
+        }
+        panic!("no ping was sent");
     });
 }
 

@@ -72,7 +72,13 @@ fn an_overdue_timeout_does_not_overtake_a_sleep_whose_shard_is_suspended() {
         in_handler.wait_for_start();
         (Instant::now() < at).then_some(())?;
         block_until(at + ms(5));
-        let outer = runtime.spawn(timeout_at(at, inner));
+        let (started, has_started) = mpsc::channel();
+        let outer = runtime.spawn(async move {
+            let _ = started.send(());
+            timeout_at(at, inner).await
+        });
+        // tokio takes the suspended worker for an idle one, and may leave the task to it.
+        has_started.recv_timeout(time).ok()?;
         Some(runtime.block_on(outer).unwrap())
     });
     assert!(result.is_ok());
