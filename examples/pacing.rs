@@ -20,19 +20,21 @@ async fn main() -> io::Result<()> {
 
 async fn pace(name: &str, mut tick: impl AsyncFnMut() -> Instant) -> io::Result<()> {
     let receiver = UdpSocket::bind("127.0.0.1:0")?;
-    receiver.set_read_timeout(Some(Duration::from_millis(200)))?;
     let sender = tokio::net::UdpSocket::bind("127.0.0.1:0").await?;
     sender.connect(receiver.local_addr()?).await?;
     let arrivals = thread::spawn(move || {
-        let arrival = || receiver.recv(&mut [0]).ok().map(|_| Instant::now());
-        std::iter::from_fn(arrival)
-            .take(PACKETS)
-            .collect::<Vec<_>>()
+        let arrival = || (receiver.recv(&mut [0]).ok()? > 0).then(Instant::now);
+        std::iter::from_fn(arrival).collect::<Vec<_>>()
     });
 
     for _ in 0..PACKETS {
         tick().await;
         sender.send(&[0]).await?;
+    }
+    // An empty packet marks the end. Like any other, it may be lost.
+    while !arrivals.is_finished() {
+        tick().await;
+        let _ = sender.send(&[]).await;
     }
 
     let arrivals = arrivals.join().expect("the receiver does not panic");
