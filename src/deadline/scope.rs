@@ -131,7 +131,9 @@ impl Entered {
         cx: &mut Context<'_>,
     ) -> Poll<Result<F::Output, Elapsed>> {
         let had_budget = coop::has_budget_remaining();
-        let poll = timeout.as_mut().poll(cx);
+        // A second poll would make a refused scope fail, ahead of this one.
+        let allows_second_poll = || !CURRENT.get().is_some_and(|frame| frame.has_refused);
+        let poll = timeout.as_mut().poll_with(allows_second_poll, cx);
         let is_overdue =
             |frame: Frame| frame.has_refused && frame.deadline.tick() == timeout.sleep().tick();
         if poll.is_ready() || !CURRENT.get().is_some_and(is_overdue) {

@@ -219,6 +219,27 @@ fn a_retry_loop_sends_nothing_after_the_deadline() {
     });
 }
 
+#[test]
+fn a_retry_loop_sees_one_failure_though_its_first_request_blocks_past_the_deadline() {
+    let failures = Cell::new(0);
+    workers().block_on(async {
+        // This takes tokio's wheel past the deadline while the thread is blocked.
+        tokio::spawn(tokio::time::sleep(ms(30)));
+        let retry = async {
+            loop {
+                let request = async {
+                    std::thread::sleep(ms(80));
+                    pending::<()>().await;
+                };
+                assert!(within(HOUR, request).await.is_err());
+                failures.set(failures.get() + 1);
+            }
+        };
+        assert!(within(ms(20), retry).await.is_err());
+    });
+    assert!(failures.get() <= 1, "{failures:?}");
+}
+
 #[tokio::test(start_paused = true)]
 async fn nested_retry_loops_send_nothing_after_the_deadline() {
     let (end, late) = (Instant::now() + ms(20), Cell::new(0));

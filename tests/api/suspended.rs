@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 use std::task::{Poll, Wake, Waker};
 
-use pairing_timer::{Instant, sleep_until, timeout_at};
+use pairing_timer::{Duration, Instant, sleep_until, timeout_at};
 use tokio::runtime::Runtime;
 use tokio::task::{JoinHandle, yield_now};
 
@@ -130,11 +130,11 @@ fn a_timeout_does_not_overtake_a_sleep_that_another_worker_is_about_to_fire() {
 /// `report` as soon as tokio's driver has fired them.
 fn after_a_stall<T>(
     runtime: &Runtime,
-    millis: u64,
+    time: Duration,
     report: impl FnOnce() -> usize + Send + 'static,
     set_up: impl FnOnce(Instant) -> Option<T>,
 ) -> Option<(T, JoinHandle<usize>)> {
-    let start = Instant::now() + ms(millis);
+    let start = Instant::now() + time;
     let reporter = runtime.spawn(async move {
         tokio::time::sleep_until(start + ms(35)).await;
         report()
@@ -153,7 +153,7 @@ fn a_batch_of_tokios(waker: &Waker, at: Instant) -> Option<Vec<Pin<Box<tokio::ti
 
 #[test]
 fn a_cancellation_while_tokios_driver_catches_up_holds_up_no_other_timer() {
-    let wakes = until_set_up(|millis| {
+    let wakes = until_set_up(ms(128), |time| {
         let (runtime, in_batch, task) = (one_worker(), Suspension::new(), Task::new());
         let (_entered, waker) = (runtime.enter(), task.clone().into());
         let set_up = |start| {
@@ -164,7 +164,7 @@ fn a_cancellation_while_tokios_driver_catches_up_holds_up_no_other_timer() {
             Some((first, (second, batch, last)))
         };
         let ((first, _others), reporter) =
-            after_a_stall(&runtime, millis, move || task.wakes(), set_up)?;
+            after_a_stall(&runtime, time, move || task.wakes(), set_up)?;
         in_batch.wait_for_start();
         drop(first);
         drop(in_batch);
@@ -183,7 +183,7 @@ fn tasks_run_after_one_run_of_each_handler_though_tokios_driver_woke_them_many_t
             std::thread::sleep(ms(1) / 5);
         }
     }
-    let wakes = until_set_up(|millis| {
+    let wakes = until_set_up(ms(128), |time| {
         let (runtime, slow) = (one_worker(), Arc::new(Slow(AtomicUsize::new(0))));
         let (_entered, waker) = (runtime.enter(), slow.clone().into());
         let set_up = |start| {
@@ -198,7 +198,7 @@ fn tasks_run_after_one_run_of_each_handler_though_tokios_driver_woke_them_many_t
             Some((here, there, (1..10).map(batch).collect::<Option<Vec<_>>>()?))
         };
         let (_timers, reporter) =
-            after_a_stall(&runtime, millis, move || slow.0.load(SeqCst), set_up)?;
+            after_a_stall(&runtime, time, move || slow.0.load(SeqCst), set_up)?;
         Some(runtime.block_on(reporter).unwrap())
     });
     // A run that is over time ends with its second batch of 64.
@@ -209,7 +209,7 @@ fn tasks_run_after_one_run_of_each_handler_though_tokios_driver_woke_them_many_t
 fn an_overdue_timer_does_not_wait_for_a_worker_that_is_suspended_in_tokios_driver() {
     let is_on_wheel = |form: &Form| form.is_absolute && (form.is_tokios() || form.is_on("default"));
     for form in Form::all().into_iter().filter(is_on_wheel) {
-        let poll = until_set_up(|millis| {
+        let poll = until_set_up(ms(128), |time| {
             let (runtime, in_batch) = (one_worker(), Suspension::new());
             let _entered = runtime.enter();
             let set_up = |start| {
@@ -217,7 +217,7 @@ fn an_overdue_timer_does_not_wait_for_a_worker_that_is_suspended_in_tokios_drive
                 let batch = a_batch_of_tokios(&in_batch.waker, start + ms(5))?;
                 Some((start, first, batch))
             };
-            let ((start, _first, _batch), _) = after_a_stall(&runtime, millis, || 0, set_up)?;
+            let ((start, _first, _batch), _) = after_a_stall(&runtime, time, || 0, set_up)?;
             in_batch.wait_for_start();
             let mut overdue = form.wrap(start - ms(5), pending());
             let poll = poll_with(Waker::noop(), &mut overdue);
