@@ -49,7 +49,7 @@ impl<V> Ranked for Nodes<'_, PackedRank, V> {
     #[inline]
     fn touch(&self, node: Index) {
         std::hint::black_box(self.rank(node).deadline());
-        self.touch_value(node);
+        std::hint::black_box(self.slot(node).is_some());
     }
 }
 
