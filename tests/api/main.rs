@@ -1,15 +1,18 @@
 //! The public API, as a user calls it.
 
 mod arrived;
+mod channel;
 mod deadline;
 mod delay_map;
 mod delay_queue;
 mod heap;
+mod http;
 #[cfg(feature = "hyper")]
 mod hyper;
 mod interval;
 #[cfg(feature = "io")]
 mod io;
+mod overdue;
 mod postponed;
 #[cfg(all(feature = "reactor", target_os = "linux"))]
 mod reactor;

@@ -1,0 +1,1 @@
+//! The timeouts of the `http` feature.
