@@ -8,8 +8,8 @@ use tokio::time::Instant;
 use crate::clock::Tick;
 use crate::heap::slab::ItemId;
 
-/// Names one item of one [`DelayQueue`](super::DelayQueue). Once that item has left, the key is
-/// *stale*: it never names another item, in this queue or any other.
+/// Names one item of one [`DelayQueue`](super::DelayQueue) or [`channel`](super::channel()). Once
+/// that item has left, the key is *stale*: it never names another item, in this queue or any other.
 ///
 /// # Examples
 ///

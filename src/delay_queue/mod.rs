@@ -1,5 +1,8 @@
 //! A queue that gives items back at their deadlines, and its companion types.
+//!
+//! A [`DelayQueue`] has one owner. To fill a queue from many tasks or threads, use a [`channel()`].
 
+mod channel;
 mod item;
 pub(crate) mod iter;
 pub(crate) mod queue_core;
@@ -14,6 +17,8 @@ use std::time::Duration;
 use futures_core::Stream;
 use tokio::time::Instant;
 
+pub(crate) use channel::channel_on;
+pub use channel::{Receiver, SendError, Sender, channel};
 pub use item::{Expired, Key};
 pub use iter::{IntoItems, Items, ItemsMut};
 
