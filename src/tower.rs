@@ -33,7 +33,7 @@ use tower::timeout::error::Elapsed;
 use tower::{BoxError, Layer, Service};
 
 use crate::Timer;
-use crate::deadline::scope;
+use crate::deadline::layer::{LayerScope, call_in_scope};
 use crate::driver::DriverChoice;
 
 /// Wraps a service in a [`Timeout`]. See the [module](self) for an example.
@@ -72,7 +72,8 @@ impl<S> Layer<S> for TimeoutLayer {
     }
 }
 
-/// A service whose responses have a timeout, counted from `call`.
+/// A service whose responses have a timeout. As with tower's, it counts from when the inner `call`
+/// returns, so the deadline that `call` itself sees is earlier by the time that it takes.
 ///
 /// # Examples
 ///
@@ -125,13 +126,11 @@ where
 
     fn call(&mut self, request: Request) -> Self::Future {
         let (timeout, driver) = (self.layer.timeout, self.layer.timer.0.clone());
-        let start = driver.now_tick();
-        let _scope = scope::enter(start.timeout_after(timeout).into(), &driver);
-        let response = crate::Timeout::from_start(start, driver, timeout, self.inner.call(request));
-        ResponseFuture {
-            response,
-            is_first_try: timeout.is_zero(),
-        }
+        let call = || self.inner.call(request);
+        let response = call_in_scope(driver.now_tick(), &driver, timeout, call);
+        // tower's timeout starts when the inner `call` has returned.
+        let response = LayerScope::new(driver.now_tick(), driver, timeout, response);
+        ResponseFuture { response }
     }
 }
 
@@ -141,9 +140,7 @@ pin_project! {
     #[must_use = "futures do nothing unless you `.await` or poll them"]
     pub struct ResponseFuture<F> {
         #[pin]
-        response: crate::Timeout<F>,
-        // True for a timeout of zero, until the first poll. The scopes inside it may start then.
-        is_first_try: bool,
+        response: LayerScope<F>,
     }
 }
 
@@ -155,11 +152,7 @@ where
     type Output = Result<T, BoxError>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        let is_first_try = std::mem::take(this.is_first_try);
-        let sleep = this.response.sleep();
-        let scope = scope::enter(sleep.raw_deadline(), sleep.driver());
-        Poll::Ready(match ready!(scope.poll(this.response, is_first_try, cx)) {
+        Poll::Ready(match ready!(self.project().response.poll(cx)) {
             Ok(response) => response.map_err(Into::into),
             Err(_) => Err(Elapsed::new().into()),
         })

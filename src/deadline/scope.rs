@@ -73,7 +73,7 @@ fn set_first_try(is_first_try: bool) {
 }
 
 /// Keeps a scope open, and restores the enclosing one when dropped. It lives within one poll.
-pub(crate) struct Entered {
+pub(super) struct Entered {
     /// The earlier of the scope's own deadline and the enclosing one.
     pub(super) deadline: Deadline,
     /// Whether `deadline` is the enclosing one.
@@ -83,7 +83,7 @@ pub(crate) struct Entered {
 
 /// Opens a scope whose own deadline is `deadline`, on the clock of `driver`.
 #[inline]
-pub(crate) fn enter(deadline: Deadline, driver: &DriverChoice) -> Entered {
+pub(super) fn enter(deadline: Deadline, driver: &DriverChoice) -> Entered {
     let (outer, task) = (CURRENT.get(), task::try_id());
     let earlier = outer.filter(|it| it.task == task && it.deadline.tick() < deadline.tick());
     let frame = earlier.unwrap_or_else(|| Frame {
@@ -104,7 +104,7 @@ pub(crate) fn enter(deadline: Deadline, driver: &DriverChoice) -> Entered {
 impl Entered {
     /// Polls the scope's timeout, and closes the scope. See [`Frame::is_first_try`].
     #[inline]
-    pub(crate) fn poll<F: Future>(
+    pub(super) fn poll<F: Future>(
         self,
         timeout: Pin<&mut Timeout<F>>,
         is_first_try: bool,

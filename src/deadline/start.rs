@@ -2,7 +2,7 @@
 
 use std::task::{Context, Poll, ready};
 
-use super::scope;
+use super::scope::{self, Frame};
 use crate::alarm::scheduler::poll_not_traced;
 use crate::error::Elapsed;
 use crate::sleep::budget::{spend_budget, yield_periodically_outside_tokio};
@@ -14,7 +14,7 @@ pub(super) enum Start {
         is_zero: bool,
     },
     Running,
-    /// First polled after the enclosing deadline, so the future is never polled.
+    /// First polled after the deadline that it inherits, so the future is never polled.
     Refused,
 }
 
@@ -30,6 +30,14 @@ impl Start {
                 Poll::Ready(Ok(is_zero))
             }
             Self::New { .. } | Self::Refused => self.poll_refused(cx).map(Err),
+        }
+    }
+
+    /// Refuses a scope that has not started, if the deadline of `frame` has passed. A refusal by the
+    /// enclosing scope is left to [`poll`](Self::poll), which lets that scope fail first.
+    pub(super) fn refuse_if_late(&mut self, frame: &Frame) {
+        if matches!(self, Self::New { .. }) && frame.remaining().is_zero() && scope::try_start() {
+            *self = Self::Refused;
         }
     }
 

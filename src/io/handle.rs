@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use crate::allowance::Allowance;
 use crate::clock::Tick;
 use crate::timer::Timer;
 
@@ -31,6 +32,10 @@ pub(super) struct Config {
     pub(super) idle_timeout: Duration,
     /// The read and write timeouts, indexed by [`Side`].
     pub(super) side_timeouts: [Duration; 2],
+    /// The full allowances of the least rates, indexed by [`Side`].
+    pub(super) allowances: [Option<Allowance>; 2],
+    /// When each least rate was last changed, indexed by [`Side`].
+    rates_changed_at: [Tick; 2],
     /// When the last suspension ended.
     pub(super) resumed_at: Tick,
 }
@@ -40,8 +45,15 @@ impl Config {
         Self {
             idle_timeout,
             side_timeouts: [Duration::MAX; 2],
+            allowances: [None; 2],
+            rates_changed_at: [Tick::MIN; 2],
             resumed_at: Tick::MIN,
         }
+    }
+
+    /// The time before which the waits of `side` do not count against its least rate.
+    pub(super) fn rate_counts_from(&self, side: Side) -> Tick {
+        self.rates_changed_at[side as usize].max(self.resumed_at)
     }
 }
 
@@ -191,6 +203,80 @@ impl IdleHandle {
         self.set_side_timeout(Side::Write, timeout);
     }
 
+    /// Fails a write, flush or shutdown if the peer takes less than `bytes_per_second` while we wait
+    /// for it. A rate of zero, the default, turns this off.
+    ///
+    /// The writes share an *allowance*, which starts at `grace`. Waiting uses it up, and each byte
+    /// gives back `1 / bytes_per_second` seconds, up to `grace` and no further. So a fast start saves
+    /// nothing for later, and time with nothing to write is free. When the allowance runs out, the
+    /// waiting write fails with [`TimedOut`](std::io::ErrorKind::TimedOut).
+    ///
+    /// The allowance is full again after that error, a suspension, or a change of rate or grace. As
+    /// with the write timeout, cancelling a write does not end its wait.
+    ///
+    /// TCP reports a peer's reading in steps, which can be over 100 KiB even with
+    /// [`for_socket`](super::IdleTimeout::for_socket). `grace` must cover the time that your slowest
+    /// honest client takes to read one step. The manual's page on servers has figures.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use pairing_timer::{Duration, Instant, io::IdleTimeout, sleep};
+    /// use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+    /// let (socket, mut peer) = tokio::io::duplex(1);
+    /// tokio::spawn(async move {
+    ///     while peer.read_u8().await.is_ok() {
+    ///         sleep(Duration::from_millis(100)).await;
+    ///     }
+    /// });
+    /// let (mut socket, start) = (IdleTimeout::new(socket, Duration::MAX), Instant::now());
+    /// socket.set_min_write_rate(100, Duration::from_secs(10));
+    /// assert!(socket.write_all(&[0; 1000]).await.is_err());
+    /// assert_eq!(start.elapsed().as_secs(), 11);
+    /// # }
+    /// ```
+    pub fn set_min_write_rate(&self, bytes_per_second: u32, grace: Duration) {
+        self.set_min_rate(Side::Write, Allowance::new(bytes_per_second, grace));
+    }
+
+    /// As [`set_min_write_rate`](Self::set_min_write_rate), for reads.
+    ///
+    /// Any pending read counts as a wait, so set this only while the peer owes you bytes. hyper keeps
+    /// a read pending even when it expects nothing. There, put the rate on the request's body, with
+    /// the `http` feature.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use pairing_timer::{Duration, io::IdleTimeout};
+    /// use tokio::{io::AsyncReadExt, net::TcpStream};
+    ///
+    /// async fn read_message(socket: &mut IdleTimeout<TcpStream>) -> std::io::Result<Vec<u8>> {
+    ///     let mut message = vec![0; socket.read_u16().await?.into()];
+    ///     socket.set_min_read_rate(1024, Duration::from_secs(10));
+    ///     socket.read_exact(&mut message).await?;
+    ///     socket.set_min_read_rate(0, Duration::ZERO);
+    ///     Ok(message)
+    /// }
+    /// ```
+    pub fn set_min_read_rate(&self, bytes_per_second: u32, grace: Duration) {
+        self.set_min_rate(Side::Read, Allowance::new(bytes_per_second, grace));
+    }
+
+    fn set_min_rate(&self, side: Side, allowance: Option<Allowance>) {
+        if let Some(shared) = self.0.upgrade() {
+            let now = shared.timer.0.now_tick();
+            let mut state = shared.state.lock();
+            let config = &mut state.config;
+            if std::mem::replace(&mut config.allowances[side as usize], allowance) != allowance {
+                config.rates_changed_at[side as usize] = now;
+                wake_sides(state);
+            }
+        }
+    }
+
     fn set_side_timeout(&self, side: Side, timeout: Option<Duration>) {
         let timeout = timeout.unwrap_or(Duration::MAX);
         self.change(timeout, |config| &mut config.side_timeouts[side as usize]);
@@ -205,9 +291,9 @@ impl IdleHandle {
         }
     }
 
-    /// Suspends the idle, read and write timeouts until the result is resumed or dropped.
-    /// Suspensions may overlap, as the requests of one connection do. When the last one ends, all
-    /// three timeouts restart.
+    /// Suspends the timeouts and the least rates until the result is resumed or dropped.
+    /// Suspensions may overlap, as the requests of one connection do. When the last one ends, they
+    /// all restart.
     pub fn suspend(&self) -> Suspension {
         if let Some(shared) = self.0.upgrade() {
             shared.state.lock().suspensions += 1;

@@ -1,4 +1,4 @@
-//! An idle timeout for streams. Needs the `io` feature.
+//! Timeouts and least data rates for streams. Needs the `io` feature.
 
 mod handle;
 mod timeouts;
@@ -27,7 +27,8 @@ pin_project! {
     /// always succeeds, and so does one whose bytes arrived in time, as with a
     /// [`Timeout`](crate::Timeout).
     /// [Reads](Self::set_read_timeout) and [writes](Self::set_write_timeout) can have timeouts of
-    /// their own. Seeks are passed on, and never time out.
+    /// their own, and [least rates](IdleHandle::set_min_write_rate). Seeks are passed on, and never
+    /// time out.
     ///
     /// If the stream is split between two tasks, both get each idle timeout. Traffic allocates nothing
     /// and seldom takes a driver's lock. Wrap the socket itself, below any TLS or buffer: bytes that
@@ -155,6 +156,16 @@ impl<S> IdleTimeout<S> {
         self.handle().set_write_timeout(timeout);
     }
 
+    /// See [`IdleHandle::set_min_read_rate`].
+    pub fn set_min_read_rate(&self, bytes_per_second: u32, grace: Duration) {
+        self.handle().set_min_read_rate(bytes_per_second, grace);
+    }
+
+    /// See [`IdleHandle::set_min_write_rate`].
+    pub fn set_min_write_rate(&self, bytes_per_second: u32, grace: Duration) {
+        self.handle().set_min_write_rate(bytes_per_second, grace);
+    }
+
     /// See [`IdleHandle::suspend`].
     pub fn suspend(&self) -> Suspension {
         self.handle().suspend()
@@ -200,37 +211,40 @@ impl<S: AsyncRead> AsyncRead for IdleTimeout<S> {
         let operation = Operation::transfer(Side::Read, buf.remaining() == 0);
         this.timeouts.poll(operation, cx, |cx| {
             let poll = this.stream.poll_read(cx, buf);
-            (poll, buf.filled().len() > before)
+            (poll, buf.filled().len().saturating_sub(before))
         })
     }
 }
 
 /// Bytes restart the idle time when they end a wait, and when they are consumed. A `poll_fill_buf`
-/// that returns the same bytes again does not.
+/// that returns the same bytes again does not. They count towards a least rate when they are consumed.
 impl<S: AsyncBufRead> AsyncBufRead for IdleTimeout<S> {
     fn poll_fill_buf(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<&[u8]>> {
         let this = self.project();
         let waited = this.timeouts.is_read_pending();
-        this.timeouts.poll(Operation::Read, cx, |cx| {
-            let poll = this.stream.poll_fill_buf(cx);
-            let arrived = waited && matches!(poll, Poll::Ready(Ok([_, ..])));
-            (poll, arrived)
-        })
+        let fill = |cx: &mut Context<'_>| (this.stream.poll_fill_buf(cx), 0);
+        let poll = this.timeouts.poll(Operation::Read, cx, fill);
+        if waited && matches!(poll, Poll::Ready(Ok([_, ..]))) {
+            this.timeouts.restart_idle_time();
+        }
+        poll
     }
 
     fn consume(self: Pin<&mut Self>, amount: usize) {
         let this = self.project();
         this.stream.consume(amount);
         if amount > 0 {
-            this.timeouts.restart_idle_time();
+            this.timeouts.record_bytes(Side::Read, amount);
         }
     }
 }
 
-/// Adds to a write's result whether it moved any bytes.
-fn written(poll: Poll<io::Result<usize>>) -> (Poll<io::Result<usize>>, bool) {
-    let moved_bytes = matches!(poll, Poll::Ready(Ok(1..)));
-    (poll, moved_bytes)
+/// Adds to a write's result how many bytes it moved.
+fn written(poll: Poll<io::Result<usize>>) -> (Poll<io::Result<usize>>, usize) {
+    match poll {
+        Poll::Ready(Ok(bytes)) => (poll, bytes),
+        _ => (poll, 0),
+    }
 }
 
 impl<S: AsyncWrite> AsyncWrite for IdleTimeout<S> {
@@ -262,13 +276,13 @@ impl<S: AsyncWrite> AsyncWrite for IdleTimeout<S> {
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = self.project();
-        let flush = |cx: &mut Context<'_>| (this.stream.poll_flush(cx), false);
+        let flush = |cx: &mut Context<'_>| (this.stream.poll_flush(cx), 0);
         this.timeouts.poll(Operation::Flush, cx, flush)
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = self.project();
-        let shut_down = |cx: &mut Context<'_>| (this.stream.poll_shutdown(cx), false);
+        let shut_down = |cx: &mut Context<'_>| (this.stream.poll_shutdown(cx), 0);
         this.timeouts.poll(Operation::Shutdown, cx, shut_down)
     }
 }

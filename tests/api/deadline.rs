@@ -6,7 +6,7 @@ use std::task::{Poll, Waker};
 
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use pairing_timer::deadline::{current, detached, remaining, until, within};
+use pairing_timer::deadline::{current, detached, inherit, remaining, until, within};
 use pairing_timer::{Duration, Instant, sleep, timeout};
 use tokio::task::{LocalSet, spawn_local, yield_now};
 
@@ -404,5 +404,61 @@ fn a_scope_of_zero_duration_tries_once_and_never_retries() {
         };
         assert!(within(Duration::ZERO, retry).await.is_err());
         assert_eq!(sent.get(), 1);
+    });
+}
+
+#[tokio::test(start_paused = true)]
+async fn inherit_takes_the_deadline_at_its_call_and_ends_the_work_there() {
+    let (start, seen) = (Instant::now(), Cell::new(None));
+    let work = async {
+        seen.set(current());
+        pending::<()>().await;
+    };
+    let part = within(ms(50), async { Some(inherit(work)) }).await.unwrap();
+    sleep(ms(10)).await;
+    assert!(within(HOUR, part.unwrap()).await.unwrap().is_err());
+    assert_eq!(
+        (seen.get(), start.elapsed()),
+        (Some(start + ms(50)), ms(50))
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn inherit_outside_a_scope_gives_no_deadline() {
+    let part = tokio::spawn(inherit(async {
+        sleep(50 * YEAR).await;
+        (current(), remaining())
+    }));
+    assert_eq!(part.await.unwrap(), Ok((None, None)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn inherited_work_never_starts_late() {
+    // The deadline passes before the call, between the call and the first poll, or is zero.
+    for (limit, before, after) in [(20, 20, 0), (20, 0, 20), (20, 0, 30), (0, 0, 0)] {
+        let has_started = Cell::new(false);
+        let handler = async {
+            if before > 0 {
+                sleep(ms(before)).await;
+            }
+            Some(inherit(async { has_started.set(true) }))
+        };
+        let part = within(ms(limit), handler).await.unwrap().unwrap();
+        sleep(ms(after)).await;
+        assert!(or_hang(part).await.is_err() && !has_started.get());
+    }
+}
+
+#[test]
+fn a_retry_loop_of_inherited_work_ends_with_its_scope() {
+    on_every_executor(async || {
+        for limit in [ms(0), ms(10)] {
+            let retry = async {
+                for _ in 0..100_000 {
+                    assert!(inherit(pending::<()>()).await.is_err());
+                }
+            };
+            assert!(within(limit, retry).await.is_err());
+        }
     });
 }

@@ -1,3 +1,5 @@
+mod min_rate;
+
 use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::{Pin, pin};

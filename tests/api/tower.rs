@@ -152,3 +152,25 @@ async fn a_layer_of_zero_tries_once() {
     let response = TimeoutLayer::new(ms(0)).layer(service).oneshot(());
     assert_eq!(response.await.unwrap(), 7);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_time_counts_from_the_end_of_call_as_towers_does() {
+    for (work, succeeds) in [(100, true), (250, false)] {
+        let service = service_fn(|()| {
+            // `advance` moves the clock at its first poll, as a slow `call` would.
+            let _ = Task::new().poll(&mut Box::pin(tokio::time::advance(ms(150))));
+            async move {
+                sleep(ms(work)).await;
+                Ok::<_, BoxError>(())
+            }
+        });
+        let start = pairing_timer::Instant::now();
+        let theirs = tower::timeout::Timeout::new(service, ms(200)).oneshot(());
+        let theirs = (theirs.await.is_ok(), start.elapsed());
+        assert_eq!(theirs, (succeeds, ms(150 + work.min(200))));
+
+        let start = pairing_timer::Instant::now();
+        let ours = TimeoutLayer::new(ms(200)).layer(service).oneshot(());
+        assert_eq!((ours.await.is_ok(), start.elapsed()), theirs);
+    }
+}

@@ -11,7 +11,7 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use futures::future::FusedFuture;
 use futures::stream::{FusedStream, Stream};
-use pairing_timer::deadline::{Detached, Scope};
+use pairing_timer::deadline::{Detached, Inherit, Scope};
 use pairing_timer::delay_map::{Entry, IntoIter, Iter, IterMut, OccupiedEntry, VacantEntry};
 use pairing_timer::delay_queue::{self, Expired, Key};
 use pairing_timer::error::Elapsed;
@@ -97,6 +97,7 @@ fn timers_have_the_traits_of_tokios() {
         Timeout<Ready<()>>, tokio::time::Timeout<Ready<()>>;
         Scope<Ready<()>>, tokio::time::Timeout<Ready<()>>;
         Detached<Ready<()>>, tokio::time::Timeout<Ready<()>>;
+        Inherit<Ready<()>>, tokio::time::Timeout<Ready<()>>;
         WallSleep, tokio::time::Sleep;
         Interval, tokio::time::Interval;
         Elapsed, tokio::time::error::Elapsed;
@@ -177,6 +178,21 @@ fn the_tower_types_have_the_traits_of_towers() {
         ours::Timeout<()>, tower::timeout::Timeout<()>;
         ours::ResponseFuture<Response>, tower::timeout::future::ResponseFuture<Response>;
         ours::ResponseFuture<Infallible>, tower::timeout::future::ResponseFuture<Infallible>;
+    }
+}
+
+#[cfg(feature = "http")]
+#[test]
+fn the_http_types_have_the_traits_of_tower_https() {
+    use pairing_timer::http as ours;
+    use tower_http::timeout as theirs;
+    compare! {
+        ours::TimeoutLayer, theirs::TimeoutLayer;
+        ours::Timeout<()>, theirs::Timeout<()>;
+        ours::RequestBodyTimeoutLayer, theirs::RequestBodyTimeoutLayer;
+        ours::RequestBodyTimeout<()>, theirs::RequestBodyTimeout<()>;
+        ours::TimeoutBody<()>, theirs::TimeoutBody<()>;
+        ours::TimeoutError, theirs::TimeoutError;
     }
 }
 

@@ -1,0 +1,57 @@
+//! The scope that a timeout layer opens around a service.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use pin_project_lite::pin_project;
+
+use super::scope;
+use crate::clock::Tick;
+use crate::driver::DriverChoice;
+use crate::error::Elapsed;
+use crate::timeout::Timeout;
+
+/// Runs a service's `call` in a scope that ends `duration` after `start`.
+pub(crate) fn call_in_scope<F>(
+    start: Tick,
+    driver: &DriverChoice,
+    duration: Duration,
+    call: impl FnOnce() -> F,
+) -> F {
+    let _scope = scope::enter(start.timeout_after(duration).into(), driver);
+    call()
+}
+
+pin_project! {
+    /// A scope around a service's future. Unlike a [`Scope`](super::Scope), it always polls the
+    /// future, and fails only at its own deadline.
+    #[derive(Debug)]
+    pub(crate) struct LayerScope<F> {
+        #[pin]
+        timeout: Timeout<F>,
+        // True for a duration of zero, until the first poll. The scopes inside it may start then.
+        is_first_try: bool,
+    }
+}
+
+impl<F> LayerScope<F> {
+    pub(crate) fn new(start: Tick, driver: DriverChoice, duration: Duration, future: F) -> Self {
+        Self {
+            timeout: Timeout::from_start(start, driver, duration, future),
+            is_first_try: duration.is_zero(),
+        }
+    }
+}
+
+impl<F: Future> Future for LayerScope<F> {
+    type Output = Result<F::Output, Elapsed>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        let is_first_try = std::mem::take(this.is_first_try);
+        let sleep = this.timeout.sleep();
+        let scope = scope::enter(sleep.raw_deadline(), sleep.driver());
+        scope.poll(this.timeout, is_first_try, cx)
+    }
+}
