@@ -49,6 +49,20 @@ pub async fn in_related_crates(ticks: impl Fn() -> Interval) { // left
     _ = hyper_util::rt::TokioTimer::new(); // left
 }
 
+pub type HttpTimeout = tower_http::timeout::Timeout<()>; // left
+pub type HttpTimeoutLayer = tower_http::timeout::TimeoutLayer; // left
+pub type HttpTimeoutBody = tower_http::timeout::TimeoutBody<()>; // left
+pub type HttpTimeoutError = tower_http::timeout::TimeoutError; // left
+pub type HttpRequestBodyTimeout = tower_http::timeout::RequestBodyTimeout<()>; // left
+pub type HttpRequestBodyTimeoutLayer = tower_http::timeout::RequestBodyTimeoutLayer; // left
+pub type HttpResponseBodyTimeout = tower_http::timeout::ResponseBodyTimeout<()>; // left
+pub type HttpResponseBodyTimeoutLayer = tower_http::timeout::ResponseBodyTimeoutLayer; // left
+pub type HttpDeadlineBody = tower_http::timeout::DeadlineBody<()>; // left
+pub type HttpRequestBodyDeadline = tower_http::timeout::RequestBodyDeadline<()>; // left
+pub type HttpRequestBodyDeadlineLayer = tower_http::timeout::RequestBodyDeadlineLayer; // left
+pub type HttpResponseBodyDeadline = tower_http::timeout::ResponseBodyDeadline<()>; // left
+pub type HttpResponseBodyDeadlineLayer = tower_http::timeout::ResponseBodyDeadlineLayer; // left
+
 pub async fn moved() {
     use pairing_timer::{DelayQueue, interval, sleep, timeout};
     _ = timeout(TICK, sleep(TICK)).await;
