@@ -1,10 +1,15 @@
 //! The error of a timeout.
 
+use std::panic::Location;
 use std::{fmt, io};
+
+use crate::alarm::trace::event;
 
 /// A [`Timeout`](crate::Timeout) expired before its future finished.
 ///
-/// This is not tokio's type of the same name, which only tokio can construct.
+/// This is not tokio's type of the same name, which only tokio can construct. It prints and compares
+/// as that does: all are equal, wherever they came from. Only `{:#}` differs, by adding the
+/// [location](Self::location).
 ///
 /// # Examples
 ///
@@ -15,12 +20,77 @@ use std::{fmt, io};
 /// assert_eq!(io::Error::from(elapsed).kind(), io::ErrorKind::TimedOut);
 /// # }
 /// ```
-#[derive(Debug, PartialEq, Eq)]
-pub struct Elapsed(pub(crate) ());
+pub struct Elapsed {
+    location: Option<&'static Location<'static>>,
+}
+
+impl Elapsed {
+    /// Reports that the timeout which was made at `location` is failing, and returns its error.
+    #[inline]
+    pub(crate) fn report(location: &'static Location<'static>) -> Self {
+        report_timeout(location, MESSAGE);
+        let location = Some(location);
+        Self { location }
+    }
+
+    /// Returns the line that made the timeout, or `None` for an error converted from tokio's.
+    ///
+    /// If a [scope](crate::deadline) failed on a deadline that it inherited, this is the line of the
+    /// scope or layer that set that deadline. If a function of yours makes timeouts for its callers,
+    /// mark it `#[track_caller]` to get their lines; on an `async fn`, that has no effect.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use pairing_timer::{Duration, timeout};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let (result, line) = (timeout(Duration::ZERO, std::future::pending::<()>()).await, line!());
+    /// let error = result.unwrap_err();
+    /// assert_eq!(error.location().unwrap().line(), line);
+    /// assert_eq!(format!("{error:#}"), format!("deadline has elapsed at {}:{line}", file!()));
+    /// # }
+    /// ```
+    pub fn location(&self) -> Option<&'static Location<'static>> {
+        self.location
+    }
+}
+
+const MESSAGE: &str = "deadline has elapsed";
+
+/// Sends the trace event of a failing timeout that was made at `location`.
+#[cold]
+#[inline(never)]
+pub(crate) fn report_timeout(location: &Location<'_>, cause: &str) {
+    let (file, line) = (location.file(), location.line());
+    event!(
+        DEBUG,
+        "timed out",
+        location = format_args!("{file}:{line}"),
+        cause = cause
+    );
+}
+
+impl PartialEq for Elapsed {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for Elapsed {}
+
+impl fmt::Debug for Elapsed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Elapsed").field(&()).finish()
+    }
+}
 
 impl fmt::Display for Elapsed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad("deadline has elapsed")
+        match self.location.filter(|_| f.alternate()) {
+            Some(at) => f.pad(&format!("{MESSAGE} at {}:{}", at.file(), at.line())),
+            None => f.pad(MESSAGE),
+        }
     }
 }
 
@@ -49,6 +119,6 @@ impl From<Elapsed> for io::Error {
 /// ```
 impl From<tokio::time::error::Elapsed> for Elapsed {
     fn from(_: tokio::time::error::Elapsed) -> Self {
-        Self(())
+        Self { location: None }
     }
 }

@@ -24,6 +24,7 @@
 //! # }
 //! ```
 
+use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -41,10 +42,12 @@ use crate::driver::DriverChoice;
 pub struct TimeoutLayer {
     timeout: Duration,
     timer: Timer,
+    location: &'static Location<'static>,
 }
 
 impl TimeoutLayer {
     /// Gives each request `timeout`. More than 100 years means no timeout.
+    #[track_caller]
     pub const fn new(timeout: Duration) -> Self {
         Self::with_timer(timeout, Timer(DriverChoice::DEFAULT))
     }
@@ -58,8 +61,13 @@ impl TimeoutLayer {
     /// let layer = TimeoutLayer::with_timer(Duration::from_micros(500), Timer::precise()?);
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[track_caller]
     pub const fn with_timer(timeout: Duration, timer: Timer) -> Self {
-        Self { timeout, timer }
+        Self {
+            timeout,
+            timer,
+            location: Location::caller(),
+        }
     }
 }
 
@@ -90,6 +98,7 @@ pub struct Timeout<S> {
 
 impl<S> Timeout<S> {
     /// Wraps `inner`, as [`TimeoutLayer::new`] would.
+    #[track_caller]
     pub const fn new(inner: S, timeout: Duration) -> Self {
         let layer = TimeoutLayer::new(timeout);
         Self { inner, layer }
@@ -125,11 +134,15 @@ where
     }
 
     fn call(&mut self, request: Request) -> Self::Future {
-        let (timeout, driver) = (self.layer.timeout, self.layer.timer.0.clone());
+        let TimeoutLayer {
+            timeout,
+            timer: Timer(driver),
+            location,
+        } = self.layer.clone();
         let call = || self.inner.call(request);
-        let response = call_in_scope(driver.now_tick(), &driver, timeout, call);
+        let response = call_in_scope(driver.now_tick(), &driver, timeout, location, call);
         // tower's timeout starts when the inner `call` has returned.
-        let response = LayerScope::new(driver.now_tick(), driver, timeout, response);
+        let response = LayerScope::new(driver.now_tick(), driver, timeout, location, response);
         ResponseFuture { response }
     }
 }

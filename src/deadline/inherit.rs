@@ -39,7 +39,10 @@ use crate::timeout::Timeout;
 pub fn inherit<F: IntoFuture>(future: F) -> Inherit<F::IntoFuture> {
     let frame = Frame::current();
     let deadline = frame.map_or(Tick::NEVER.into(), |frame| frame.deadline);
-    let timeout = Timeout::at(DriverChoice::DEFAULT, deadline, future.into_future());
+    let mut timeout = Timeout::at(DriverChoice::DEFAULT, deadline, future.into_future());
+    if let Some(frame) = frame {
+        timeout = timeout.with_location(frame.location);
+    }
     let scope = Scope::new(timeout, false);
     Inherit { scope, frame }
 }

@@ -1,5 +1,6 @@
 //! The scope that a timeout layer opens around a service.
 
+use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -17,9 +18,10 @@ pub(crate) fn call_in_scope<F>(
     start: Tick,
     driver: &DriverChoice,
     duration: Duration,
+    location: &'static Location<'static>,
     call: impl FnOnce() -> F,
 ) -> F {
-    let _scope = scope::enter(start.timeout_after(duration).into(), driver);
+    let _scope = scope::enter(start.timeout_after(duration).into(), driver, location);
     call()
 }
 
@@ -36,9 +38,15 @@ pin_project! {
 }
 
 impl<F> LayerScope<F> {
-    pub(crate) fn new(start: Tick, driver: DriverChoice, duration: Duration, future: F) -> Self {
+    pub(crate) fn new(
+        start: Tick,
+        driver: DriverChoice,
+        duration: Duration,
+        location: &'static Location<'static>,
+        future: F,
+    ) -> Self {
         Self {
-            timeout: Timeout::from_start(start, driver, duration, future),
+            timeout: Timeout::from_start(start, driver, duration, future, location),
             is_first_try: duration.is_zero(),
         }
     }
@@ -51,7 +59,11 @@ impl<F: Future> Future for LayerScope<F> {
         let this = self.project();
         let is_first_try = std::mem::take(this.is_first_try);
         let sleep = this.timeout.sleep();
-        let scope = scope::enter(sleep.raw_deadline(), sleep.driver());
+        let scope = scope::enter(
+            sleep.raw_deadline(),
+            sleep.driver(),
+            this.timeout.location(),
+        );
         scope.poll(this.timeout, is_first_try, cx)
     }
 }

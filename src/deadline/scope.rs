@@ -1,16 +1,17 @@
 //! The deadline of the scope that this thread is polling, kept in a thread-local.
 
 use std::cell::Cell;
+use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use tokio::task::{self, coop};
+use tokio::task;
 
 use crate::clock::{self, Deadline};
 use crate::driver::DriverChoice;
 use crate::error::Elapsed;
-use crate::sleep::budget::{spend_budget_before_failing, yield_periodically_outside_tokio};
+use crate::sleep::Sleep;
 use crate::timeout::Timeout;
 
 // A `Frame` has no destructor, so this can still be read while the thread exits.
@@ -21,6 +22,8 @@ thread_local!(static CURRENT: Cell<Option<Frame>> = const { Cell::new(None) });
 pub(super) struct Frame {
     /// The earliest deadline of this scope and those that enclose it.
     pub(super) deadline: Deadline,
+    /// The line of the scope that set the deadline.
+    pub(super) location: &'static Location<'static>,
     /// Whether the deadline is a precise timer's, whose clock does not pause.
     uses_real_clock: bool,
     /// The task that opened the scope. A `LocalSet` polls its tasks inside the poll of whatever
@@ -39,6 +42,11 @@ impl Frame {
         CURRENT.get().filter(|frame| frame.task == task::try_id())
     }
 
+    /// Whether `timer` is set for this frame's deadline. A layer's timer may be set for a later one.
+    fn ends_with(self, timer: &Sleep) -> bool {
+        self.deadline.tick() == timer.tick()
+    }
+
     pub(super) fn remaining(self) -> Duration {
         let now = match self.uses_real_clock {
             true => clock::real_now(),
@@ -48,17 +56,17 @@ impl Frame {
     }
 }
 
-/// Returns whether a new scope may start its future here. A refusal is recorded in the enclosing
-/// frame, for [`Entered::poll`] to act on.
+/// Asks whether a new scope may start its future here. A refusal gives the line that set the passed
+/// deadline, and is recorded in the enclosing frame, for [`Entered::poll`] to act on.
 #[inline]
-pub(super) fn try_start() -> bool {
+pub(super) fn try_start() -> Result<(), &'static Location<'static>> {
     let is_late = |frame: &Frame| !frame.is_first_try && frame.remaining().is_zero();
     let Some(mut frame) = Frame::current().filter(is_late) else {
-        return true;
+        return Ok(());
     };
     frame.has_refused = true;
     CURRENT.set(Some(frame));
-    false
+    Err(frame.location)
 }
 
 /// Sets [`Frame::is_first_try`] on the current frame, if there is one.
@@ -81,13 +89,18 @@ pub(super) struct Entered {
     outer: Option<Frame>,
 }
 
-/// Opens a scope whose own deadline is `deadline`, on the clock of `driver`.
+/// Opens the scope that was made at `location`. Its own `deadline` is on the clock of `driver`.
 #[inline]
-pub(super) fn enter(deadline: Deadline, driver: &DriverChoice) -> Entered {
+pub(super) fn enter(
+    deadline: Deadline,
+    driver: &DriverChoice,
+    location: &'static Location<'static>,
+) -> Entered {
     let (outer, task) = (CURRENT.get(), task::try_id());
     let earlier = outer.filter(|it| it.task == task && it.deadline.tick() < deadline.tick());
     let frame = earlier.unwrap_or_else(|| Frame {
         deadline,
+        location,
         uses_real_clock: driver.own_thread().is_some(),
         task,
         has_refused: false,
@@ -106,43 +119,40 @@ impl Entered {
     #[inline]
     pub(super) fn poll<F: Future>(
         self,
-        timeout: Pin<&mut Timeout<F>>,
+        mut timeout: Pin<&mut Timeout<F>>,
         is_first_try: bool,
         cx: &mut Context<'_>,
     ) -> Poll<Result<F::Output, Elapsed>> {
         if is_first_try && !self.is_inherited {
             set_first_try(true);
         }
-        let result = ready!(Self::poll_timeout(timeout, cx));
-        drop(self);
-        if result.is_err() {
-            // Any scope that the caller starts next is a retry.
-            set_first_try(false);
-        }
-        Poll::Ready(result)
+        Poll::Ready(
+            match ready!(timeout.as_mut().poll_output(has_refused_for, cx)) {
+                Some(output) => Ok(output),
+                None => Err(self.fail(timeout.sleep(), timeout.location())),
+            },
+        )
     }
 
-    /// If a scope inside was refused for this timeout's deadline, the timeout fails without waiting
-    /// for its timer. The timer may fire a millisecond later, and until then a retry loop would
-    /// see one refusal after another and take each for a failure of its peer.
-    #[inline]
-    fn poll_timeout<F: Future>(
-        mut timeout: Pin<&mut Timeout<F>>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Result<F::Output, Elapsed>> {
-        let had_budget = coop::has_budget_remaining();
-        // A second poll would make a refused scope fail, ahead of this one.
-        let allows_second_poll = || !CURRENT.get().is_some_and(|frame| frame.has_refused);
-        let poll = timeout.as_mut().poll_with(allows_second_poll, cx);
-        let is_overdue =
-            |frame: Frame| frame.has_refused && frame.deadline.tick() == timeout.sleep().tick();
-        if poll.is_ready() || !CURRENT.get().is_some_and(is_overdue) {
-            return poll;
-        }
-        // A loop of scopes that fail in this way never waits, so it has to yield now and then.
-        ready!(yield_periodically_outside_tokio(cx.waker()));
-        spend_budget_before_failing(had_budget, cx).map(|()| Err(Elapsed(())))
+    /// Closes a scope whose `timer` has expired. The error names the scope that set that deadline.
+    #[cold]
+    fn fail(self, timer: &Sleep, own_location: &'static Location<'static>) -> Elapsed {
+        let setter = CURRENT.get().filter(|frame| frame.ends_with(timer));
+        drop(self);
+        // Any scope that the caller starts next is a retry.
+        set_first_try(false);
+        Elapsed::report(setter.map_or(own_location, |frame| frame.location))
     }
+}
+
+/// Whether a new scope has been refused for the deadline of `timer`. Its timeout then fails without
+/// waiting for it: it may fire a millisecond later, and until then a retry loop would see one refusal
+/// after another and take each for a failure of its peer.
+#[inline]
+fn has_refused_for(timer: &Sleep) -> bool {
+    CURRENT
+        .get()
+        .is_some_and(|frame| frame.has_refused && frame.ends_with(timer))
 }
 
 impl Drop for Entered {

@@ -1,5 +1,6 @@
 //! Whether a scope may start its future. After the deadline that it inherits, it may not.
 
+use std::panic::Location;
 use std::task::{Context, Poll, ready};
 
 use super::scope::{self, Frame};
@@ -20,29 +21,42 @@ pub(super) enum Start {
 
 impl Start {
     /// Call this first in each poll of a scope. `Ok` means that the scope may poll its future, and
-    /// holds whether this is the single try of a scope of zero duration.
+    /// holds whether this is the single try of a scope of zero duration. A refusal changes the
+    /// scope's `location` to the line that set the deadline.
     #[inline]
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Elapsed>> {
+    pub(super) fn poll(
+        &mut self,
+        location: &mut &'static Location<'static>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<bool, Elapsed>> {
         match *self {
-            Self::Running => Poll::Ready(Ok(false)),
-            Self::New { is_zero } if scope::try_start() => {
-                *self = Self::Running;
-                Poll::Ready(Ok(is_zero))
-            }
-            Self::New { .. } | Self::Refused => self.poll_refused(cx).map(Err),
+            Self::Running => return Poll::Ready(Ok(false)),
+            Self::New { is_zero } => match scope::try_start() {
+                Ok(()) => {
+                    *self = Self::Running;
+                    return Poll::Ready(Ok(is_zero));
+                }
+                Err(setter) => *location = setter,
+            },
+            Self::Refused => {}
         }
+        self.poll_refused(cx)
+            .map(|()| Err(Elapsed::report(location)))
     }
 
     /// Refuses a scope that has not started, if the deadline of `frame` has passed. A refusal by the
     /// enclosing scope is left to [`poll`](Self::poll), which lets that scope fail first.
     pub(super) fn refuse_if_late(&mut self, frame: &Frame) {
-        if matches!(self, Self::New { .. }) && frame.remaining().is_zero() && scope::try_start() {
+        if matches!(self, Self::New { .. })
+            && frame.remaining().is_zero()
+            && scope::try_start().is_ok()
+        {
             *self = Self::Refused;
         }
     }
 
     #[cold]
-    fn poll_refused(&mut self, cx: &mut Context<'_>) -> Poll<Elapsed> {
+    fn poll_refused(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         ready!(poll_not_traced(cx.waker()));
         if let Self::New { .. } = std::mem::replace(self, Self::Refused) {
             // The enclosing scope fails now. This future may outlive it, and must then be polled.
@@ -52,6 +66,6 @@ impl Start {
         // A `FuturesUnordered` can poll this again without returning to the enclosing scope, so a
         // retry loop around one would never yield if this spent no budget.
         ready!(yield_periodically_outside_tokio(cx.waker()));
-        spend_budget(cx).map(|()| Elapsed(()))
+        spend_budget(cx)
     }
 }

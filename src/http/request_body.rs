@@ -1,5 +1,6 @@
 //! Putting the body of each request in a [`TimeoutBody`].
 
+use std::panic::Location;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -27,14 +28,17 @@ use super::body::TimeoutBody;
 pub struct RequestBodyTimeoutLayer {
     timeout: Duration,
     bytes_per_second: u32,
+    location: &'static Location<'static>,
 }
 
 impl RequestBodyTimeoutLayer {
     /// Gives each wait for a frame `timeout`. More than 100 years means no timeout.
+    #[track_caller]
     pub const fn new(timeout: Duration) -> Self {
         Self {
             timeout,
             bytes_per_second: 0,
+            location: Location::caller(),
         }
     }
 
@@ -72,6 +76,7 @@ pub struct RequestBodyTimeout<S> {
 
 impl<S> RequestBodyTimeout<S> {
     /// Wraps `inner`, as [`RequestBodyTimeoutLayer::new`] would.
+    #[track_caller]
     pub const fn new(inner: S, timeout: Duration) -> Self {
         let layer = RequestBodyTimeoutLayer::new(timeout);
         Self { inner, layer }
@@ -107,7 +112,10 @@ where
 
     fn call(&mut self, request: Request<B>) -> S::Future {
         let layer = &self.layer;
-        let wrap = |body| TimeoutBody::new(layer.timeout, body).min_rate(layer.bytes_per_second);
+        let wrap = |body| {
+            TimeoutBody::made_at(layer.location, layer.timeout, body)
+                .min_rate(layer.bytes_per_second)
+        };
         self.inner.call(request.map(wrap))
     }
 }

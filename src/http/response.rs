@@ -1,5 +1,6 @@
 //! A timeout on a response's head, which answers with a status code.
 
+use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -40,15 +41,18 @@ use crate::driver::DriverChoice;
 pub struct TimeoutLayer {
     status_code: StatusCode,
     timeout: Duration,
+    location: &'static Location<'static>,
 }
 
 impl TimeoutLayer {
     /// Gives each request `timeout`, and then answers with `status_code`. More than 100 years means
     /// no timeout.
+    #[track_caller]
     pub const fn with_status_code(status_code: StatusCode, timeout: Duration) -> Self {
         Self {
             status_code,
             timeout,
+            location: Location::caller(),
         }
     }
 }
@@ -81,6 +85,7 @@ pub struct Timeout<S> {
 
 impl<S> Timeout<S> {
     /// Wraps `inner`, as [`TimeoutLayer::with_status_code`] would.
+    #[track_caller]
     pub const fn with_status_code(inner: S, status_code: StatusCode, timeout: Duration) -> Self {
         let layer = TimeoutLayer::with_status_code(status_code, timeout);
         Self { inner, layer }
@@ -117,10 +122,12 @@ where
 
     fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
         let (timeout, driver) = (self.layer.timeout, DriverChoice::DEFAULT);
-        let start = driver.now_tick();
-        let response = call_in_scope(start, &driver, timeout, || self.inner.call(request));
+        let (start, location) = (driver.now_tick(), self.layer.location);
+        let response = call_in_scope(start, &driver, timeout, location, || {
+            self.inner.call(request)
+        });
         ResponseFuture {
-            response: LayerScope::new(start, driver, timeout, response),
+            response: LayerScope::new(start, driver, timeout, location, response),
             status_code: self.layer.status_code,
         }
     }

@@ -86,6 +86,7 @@ impl IdleTimeout<TcpStream> {
     ///     Ok(IdleTimeout::for_socket(socket, Duration::from_secs(30)))
     /// }
     /// ```
+    #[track_caller]
     pub fn for_socket(socket: TcpStream, timeout: Duration) -> Self {
         Self::for_socket_with_timer(socket, timeout, Timer::default())
     }
@@ -102,6 +103,7 @@ impl IdleTimeout<TcpStream> {
     ///     IdleTimeout::for_socket_with_timer(socket, Duration::from_secs(30), timer.clone())
     /// }
     /// ```
+    #[track_caller]
     pub fn for_socket_with_timer(socket: TcpStream, timeout: Duration, timer: Timer) -> Self {
         #[cfg(target_os = "linux")]
         let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(16 * 1024);
@@ -111,6 +113,7 @@ impl IdleTimeout<TcpStream> {
 
 impl<S> IdleTimeout<S> {
     /// Wraps `stream`. A `timeout` of more than 100 years means no timeout.
+    #[track_caller]
     pub fn new(stream: S, timeout: Duration) -> Self {
         Self::with_timer(stream, timeout, Timer::default())
     }
@@ -125,6 +128,7 @@ impl<S> IdleTimeout<S> {
     /// let socket = IdleTimeout::with_timer(tokio::io::empty(), Duration::from_micros(500), timer);
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[track_caller]
     pub fn with_timer(stream: S, timeout: Duration, timer: Timer) -> Self {
         let timeouts = Timeouts::new(timeout, timer);
         Self { stream, timeouts }

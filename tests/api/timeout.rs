@@ -1,3 +1,5 @@
+mod location;
+
 use std::future::{pending, ready};
 use std::pin::pin;
 
