@@ -4,8 +4,6 @@ use crate::harness::M;
 use crate::report::{Row, Series};
 
 pub const OURS: &str = "pairing-timer";
-/// The contender that runs a program with its timers left out.
-pub const NO_TIMER: &str = "no timer";
 
 pub struct Case {
     pub name: String,

@@ -11,8 +11,9 @@ use tokio::runtime::Runtime;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tokio::time::Instant;
 
-use crate::case::{Case, Contender, NO_TIMER, OURS};
+use crate::case::{Case, Contender, OURS};
 use crate::harness::{self, K, M, cpu_time, run_until, with_context};
+use crate::report::NO_TIMER;
 use crate::subjects::{NoTimer, Ours, Ticks, Timers, Tokio};
 
 const SECOND: Duration = Duration::from_secs(1);

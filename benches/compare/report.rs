@@ -2,8 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::case::NO_TIMER;
 use crate::harness::quantile;
+
+/// The contender that runs a program with its timers left out. A table also shows what the others add to it.
+pub const NO_TIMER: &str = "no timer";
 
 #[derive(Serialize, Deserialize)]
 pub struct Row {
