@@ -1,10 +1,7 @@
-//! When a tick counts as missed, and where the schedule continues after one.
+//! When a tick counts as missed.
 
 use std::time::Duration;
 
-use tokio::time::{Instant, MissedTickBehavior};
-
-use crate::clock;
 use crate::driver::DriverChoice;
 
 /// tokio counts a tick as missed when it is taken more than this late.
@@ -38,25 +35,6 @@ pub(super) fn is_missed(late: Duration, period: Duration, driver: &DriverChoice)
 fn is_missed_on_punctual_timer(late: Duration, period: Duration, slack: Duration) -> bool {
     let late = late.saturating_sub(slack.saturating_sub(TOKIO_ROUNDING));
     late > TOKIO_THRESHOLD || late >= period + TIMER_LATENESS
-}
-
-/// The scheduled time of the next tick, after the one for `scheduled` was missed and taken at `now`.
-pub(super) fn next_after_miss(
-    behavior: MissedTickBehavior,
-    scheduled: Instant,
-    now: Instant,
-    period: Duration,
-) -> Instant {
-    match behavior {
-        MissedTickBehavior::Burst => clock::after(scheduled, period),
-        MissedTickBehavior::Delay => clock::after(now, period),
-        MissedTickBehavior::Skip => {
-            let late = now.saturating_duration_since(scheduled);
-            // The remainder is less than the period, whose nanoseconds fit in 64 bits.
-            let phase = (late.as_nanos() % period.as_nanos()) as u64;
-            clock::after(now, period - Duration::from_nanos(phase))
-        }
-    }
 }
 
 #[cfg(test)]

@@ -384,3 +384,91 @@ async fn setting_the_same_period_changes_nothing() {
     ticks.set_period(ms(10));
     assert_eq!(ticks.tick().await, start + ms(10));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_fleet_that_gets_a_shorter_period_stays_spread() {
+    let (most, period) = (ms(60_000), ms(300_000));
+    for sets_jitter_last in [false, true] {
+        let (start, mut fleet) = (Instant::now(), Vec::new());
+        for _ in 0..1000 {
+            let mut ticks = interval(HOUR);
+            ticks.tick().await;
+            if !sets_jitter_last {
+                ticks.set_jitter(most);
+            }
+            fleet.push(ticks);
+        }
+        advance(HOUR / 2).await;
+        let firsts = fleet.iter_mut().map(async |ticks| {
+            ticks.set_period(period);
+            ticks.set_jitter(most);
+            let first = ticks.tick().await;
+            assert!((period..=period + most).contains(&(ticks.tick().await - first)));
+            first.checked_duration_since(start + HOUR / 2).unwrap()
+        });
+        // An even spread puts 100 ticks into each tenth of the range, with a standard deviation of 10.
+        let mut tenths = [0; 10];
+        for delay in futures::future::join_all(firsts).await {
+            tenths[(delay.div_duration_f64(most) * 10.0) as usize] += 1;
+        }
+        assert!(tenths.iter().all(|n| (30..200).contains(n)), "{tenths:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_immediate_tick_takes_no_jitter_and_the_next_one_does() {
+    let (mut ticks, task) = (interval(HOUR), Task::new());
+    ticks.set_jitter(HOUR / 12);
+    for _ in 0..100 {
+        advance(ms(10_000)).await;
+        ticks.reset_immediately();
+        let tick = task.poll(&mut Box::pin(ticks.tick()));
+        assert_eq!(tick, std::task::Poll::Ready(Instant::now()));
+    }
+    let scheduled = Instant::now() + HOUR;
+    let due = ticks.tick().await;
+    assert!(scheduled < due && due <= scheduled + HOUR / 12);
+}
+
+on_every_driver! {
+    async fn an_immediate_tick_is_ready_at_once_and_wakes_a_waiting_task(timer) {
+        let (mut ticks, task) = (timer.interval_at(timer.now() + HOUR, HOUR), Task::new());
+        assert!(task.poll(&mut Box::pin(ticks.tick())).is_pending());
+        ticks.reset_immediately();
+        task.woken().await;
+        for _ in 0..20 {
+            assert!(task.poll(&mut Box::pin(ticks.tick())).is_ready());
+            assert!(task.poll(&mut Box::pin(ticks.tick())).is_pending());
+            ticks.reset_immediately();
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_stall_a_new_period_counts_from_where_the_schedule_went_on() {
+    // The tick for 5 s is taken at 32 s. `Burst` is forgiven the five that it still owes.
+    for (behavior, expected) in [(Delay, [42, 52]), (Skip, [40, 50]), (Burst, [32, 42])] {
+        let mut ticks = interval(ms(5000));
+        ticks.set_missed_tick_behavior(behavior);
+        let start = ticks.tick().await;
+        advance(ms(32_000)).await;
+        ticks.tick().await;
+        ticks.set_period(ms(10_000));
+        for seconds in expected {
+            assert_eq!(
+                ticks.tick().await - start,
+                ms(1000) * seconds,
+                "{behavior:?}"
+            );
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shorter_period_before_a_late_first_tick_makes_no_burst() {
+    let (start, mut ticks) = (Instant::now(), interval(HOUR));
+    advance(HOUR / 2).await;
+    ticks.set_period(ms(1000));
+    assert_eq!(ticks.tick().await, start);
+    assert_eq!(ticks.tick().await, start + HOUR / 2 + ms(1000));
+}
