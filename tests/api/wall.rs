@@ -1,5 +1,7 @@
-//! `sleep_until_wall`. The tests in which the wall clock jumps are in `src/wall.rs`.
+//! `sleep_until_wall`. The tests in which the wall clock jumps are in `tests/integrations/tests/clocks`.
 
+use std::sync::{Arc, Mutex};
+use std::task::{Wake, Waker};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use pairing_timer::{Duration, Instant, Timer, sleep_until_wall};
@@ -16,7 +18,7 @@ fn extreme(step: fn(&SystemTime, Duration) -> Option<SystemTime>) -> SystemTime 
 on_every_driver! {
     async fn any_time_is_allowed(timer) {
         for past in [extreme(SystemTime::checked_sub), UNIX_EPOCH, SystemTime::now()] {
-            assert!(poll_with(std::task::Waker::noop(), &mut Box::pin(timer.sleep_until_wall(past))).is_ready());
+            assert!(poll_with(Waker::noop(), &mut Box::pin(timer.sleep_until_wall(past))).is_ready());
         }
         for future in [SystemTime::now() + 1000 * YEAR, extreme(SystemTime::checked_add)] {
             assert!(timer.timeout(ms(5), timer.sleep_until_wall(future)).await.is_err());
@@ -76,5 +78,79 @@ async fn after_a_resume_it_follows_the_wall_clock_again() {
 async fn a_precise_timer_ignores_the_pause() {
     let deadline = SystemTime::now() + ms(1100);
     Timer::precise().unwrap().sleep_until_wall(deadline).await;
+    assert!(SystemTime::now() >= deadline);
+}
+
+#[test]
+fn a_waiting_task_is_not_woken_and_the_last_sleep_leaves_no_timer() {
+    std::thread::scope(|scope| {
+        for timer in timers() {
+            let test = async move {
+                let (task, deadline) = (Task::new(), SystemTime::now() + HOUR);
+                let mut sleeps = [(); 100].map(|()| Box::pin(timer.sleep_until_wall(deadline)));
+                assert!(sleeps.iter_mut().all(|it| task.poll(it).is_pending()));
+                let start = Instant::now();
+                tokio::time::sleep(ms(2100)).await;
+                let stats = timer.stats();
+                assert_eq!(task.wakes(), 0, "{timer:?}");
+                assert!(stats.fired <= 2 * start.elapsed().as_secs(), "{stats:?}");
+                drop(sleeps);
+                // A precise timer's thread may be in the midst of a check.
+                while timer.stats().live > 0 {
+                    tokio::time::sleep(ms(1)).await;
+                }
+                assert_eq!(Arc::strong_count(&task), 1);
+            };
+            scope.spawn(|| runtime(false).block_on(or_hang(test)));
+        }
+    });
+}
+
+/// Adds its number to a list when it is woken.
+struct Numbered(u64, Arc<Mutex<Vec<u64>>>);
+
+impl Wake for Numbered {
+    fn wake(self: Arc<Self>) {
+        self.1.lock().unwrap().push(self.0);
+    }
+}
+
+#[test]
+fn sleeps_for_the_same_time_are_woken_first_in_first_out() {
+    for (timer, paused) in (timers().into_iter()).flat_map(|it| [(it.clone(), false), (it, true)]) {
+        let attempt = async |left| {
+            let (first, woken) = (SystemTime::now() + left, Arc::default());
+            let mut sleeps = Vec::new();
+            for n in 0..40 {
+                let waker = Waker::from(Arc::new(Numbered(n, Arc::clone(&woken))));
+                let deadline = first + ms(50) * (n % 2) as u32;
+                sleeps.push(register(&waker, timer.sleep_until_wall(deadline))?);
+            }
+            if SystemTime::now() >= first {
+                return None;
+            }
+            while woken.lock().unwrap().len() < sleeps.len() {
+                timer.sleep(ms(5)).await;
+            }
+            Some(woken.lock().unwrap().clone())
+        };
+        let woken = until_set_up(ms(20), |left| runtime(paused).block_on(attempt(left)));
+        for parity in [0, 1] {
+            let same_time = woken.iter().filter(|&n| n % 2 == parity);
+            assert!(same_time.is_sorted(), "{timer:?}, {paused}: {woken:?}");
+        }
+    }
+}
+
+#[test]
+fn it_outlives_its_runtime() {
+    let task = Task::new();
+    let (mut sleep, deadline) = until_set_up(ms(50), |left| {
+        let (deadline, waker) = (SystemTime::now() + left, Waker::from(Arc::clone(&task)));
+        let sleep = async { register(&waker, sleep_until_wall(deadline)) };
+        Some((runtime(false).block_on(sleep)?, deadline))
+    });
+    assert!(task.wakes() > 0);
+    runtime(false).block_on(or_hang(&mut sleep));
     assert!(SystemTime::now() >= deadline);
 }

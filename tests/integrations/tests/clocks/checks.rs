@@ -20,31 +20,33 @@ pub fn run_all() {
 }
 
 /// The fields of the shim's settings, in order.
-enum Setting {
+pub enum Setting {
     Behind,
     BehindOnce,
     Countdown,
     Step,
     Fixed,
+    WallAhead,
+    Forks,
 }
 
-fn set(setting: Setting, value: u64) {
+pub fn set(setting: Setting, value: u64) {
     let path = std::env::var_os("CLOCK_FILE").unwrap();
     let file = File::options().write(true).open(path).unwrap();
     file.write_all_at(&value.to_ne_bytes(), setting as u64 * 8)
         .unwrap();
 }
 
-fn ms(millis: u64) -> Duration {
+pub fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
-fn runtimes() -> [Runtime; 2] {
+pub fn runtimes() -> [Runtime; 2] {
     let builders = [Builder::new_current_thread(), Builder::new_multi_thread()];
     builders.map(|mut it| it.worker_threads(2).enable_all().build().unwrap())
 }
 
-fn timers() -> [Timer; 4] {
+pub fn timers() -> [Timer; 4] {
     let exact = Timer::builder().build_reactor();
     [
         Timer::default(),

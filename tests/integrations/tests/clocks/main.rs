@@ -1,4 +1,5 @@
-//! Timers on a system clock that steps back, moves in coarse steps or is simulated.
+//! Timers on a system clock that steps back, moves in coarse steps or is simulated, and on a wall clock
+//! that jumps; and jitter after a fork.
 //!
 //! The program builds `shim.c` with the C compiler that Rust links with, and runs itself again with
 //! that preloaded. The clock belongs to the process, so the checks run one by one.
@@ -8,6 +9,10 @@ fn main() {}
 
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod checks;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod fork;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod wall;
 
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 fn main() {
@@ -16,6 +21,9 @@ fn main() {
     use std::{env, fs, thread};
 
     if env::var_os("CLOCK_FILE").is_some() {
+        // This comes first, while the process has one thread.
+        fork::forked_workers_draw_different_jitter();
+        wall::run_all();
         return checks::run_all();
     }
     let stem = format!(
@@ -28,7 +36,7 @@ fn main() {
     let mut cc = Command::new("cc");
     cc.args(["-O2", "-shared", "-fPIC", "-o", &shim, source, "-ldl"]);
     assert!(cc.status().unwrap().success());
-    fs::write(&file, [0; 40]).unwrap();
+    fs::write(&file, [0; 56]).unwrap();
 
     let mut command = Command::new(env::current_exe().unwrap());
     let mut child = command

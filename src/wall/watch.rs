@@ -1,0 +1,183 @@
+//! One check of the wall clock a second, for all the wall-clock sleeps of a driver.
+//!
+//! A *watch* has one [`Offset`], by which its sleeps convert their deadlines, and one timer, whose waker
+//! makes the check. When the offset no longer holds, the watch ends and wakes its sleeps, which then join
+//! a new one. The sleeps own the watch, so it goes with the last of them.
+//!
+//! No waker is cloned, woken or dropped, and no timer is touched, under a lock here.
+
+use std::collections::BTreeMap;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::task::{Context, Wake, Waker};
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+use tokio::runtime::{self, Handle};
+use tokio::task::coop::unconstrained;
+use tokio::time::Instant;
+
+use super::offset::Offset;
+use crate::driver::DriverChoice;
+use crate::driver::wake_batch::wake_catching_panic;
+use crate::sleep::Sleep;
+
+/// Under a second, so that the checks are no more than a second apart when the timer is a little late.
+const CHECK_PERIOD: Duration = Duration::from_millis(950);
+
+/// The newest watch of each place.
+static WATCHES: Mutex<Vec<(Place, Weak<Watch>)>> = Mutex::new(Vec::new());
+
+/// What fires a timer that is polled here, and how late it may be.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Place {
+    /// `None` is the thread for timers outside any runtime.
+    Runtime(Option<runtime::Id>, Duration),
+    PreciseThread(u64),
+}
+
+impl Place {
+    fn current(driver: &DriverChoice) -> Self {
+        match driver.own_thread() {
+            Some(thread) => Self::PreciseThread(thread.id()),
+            None => Self::Runtime(Handle::try_current().ok().map(|it| it.id()), driver.slack()),
+        }
+    }
+}
+
+/// A sleep's deadline, and how many sleeps had joined its watch before it.
+type Rank = (SystemTime, u64);
+
+struct Watch {
+    driver: DriverChoice,
+    place: Place,
+    /// `None` if the clock was paused when the watch began.
+    offset: Option<Offset>,
+    /// Ends at the next check.
+    timer: Mutex<Option<Pin<Box<Sleep>>>>,
+    sleeps: Mutex<BTreeMap<Rank, Waker>>,
+    joined: AtomicU64,
+    /// Set before `sleeps` is locked to take the wakers.
+    has_ended: AtomicBool,
+}
+
+impl Watch {
+    /// Finds the watch of this place, or starts one.
+    fn current(driver: &DriverChoice) -> Arc<Self> {
+        let (place, is_paused) = (Place::current(driver), driver.read_clock().is_paused());
+        let newest = (WATCHES.lock().iter())
+            .find_map(|(known, watch)| (*known == place).then(|| watch.upgrade())?);
+        // A watch that is passed over here ends at its own next check.
+        let is_usable = |it: &Arc<Self>| !it.has_ended.load(Relaxed) && it.is_right(is_paused);
+        if let Some(watch) = newest.filter(is_usable) {
+            return watch;
+        }
+        let watch = Arc::new(Self {
+            driver: driver.clone(),
+            place,
+            offset: (!is_paused).then(|| Offset::read(driver)),
+            timer: Mutex::default(),
+            sleeps: Mutex::default(),
+            joined: AtomicU64::new(0),
+            has_ended: AtomicBool::new(false),
+        });
+        watch.await_next_check();
+        let mut watches = WATCHES.lock();
+        watches.retain(|(known, it)| *known != place && it.strong_count() > 0);
+        watches.push((place, Arc::downgrade(&watch)));
+        drop(watches);
+        watch
+    }
+
+    /// Whether `offset` describes the clocks as they are now.
+    fn is_right(&self, is_paused: bool) -> bool {
+        match self.offset {
+            Some(offset) => !is_paused && !offset.has_jumped(&self.driver),
+            None => is_paused,
+        }
+    }
+
+    fn await_next_check(self: &Arc<Self>) {
+        let mut timer = Box::pin(Sleep::after(self.driver.clone(), CHECK_PERIOD));
+        let waker = Waker::from(Arc::new(CheckWaker(Arc::downgrade(self))));
+        let poll = Pin::new(&mut unconstrained(&mut timer)).poll(&mut Context::from_waker(&waker));
+        match poll.is_pending() {
+            true => *self.timer.lock() = Some(timer),
+            false => self.end(),
+        }
+    }
+
+    fn check(self: &Arc<Self>) {
+        let timer = self.timer.lock().take();
+        // The timer may have been woken by a shutdown, or from where a new one would join another driver.
+        // Then the sleeps' own polls find the place for the next watch.
+        let has_fired = timer.is_some_and(|timer| timer.is_elapsed());
+        if !has_fired || self.has_ended.load(Relaxed) || Place::current(&self.driver) != self.place
+        {
+            self.end();
+        } else if self.driver.read_clock().is_paused() {
+            // The sleeps keep their deadlines. Further checks would make the clock advance a second at a time.
+            self.has_ended.store(true, Relaxed);
+        } else if self.is_right(false) {
+            self.await_next_check();
+        } else {
+            self.end();
+        }
+    }
+
+    /// Wakes the sleeps by deadline, and first in, first out among equals.
+    fn end(&self) {
+        self.has_ended.store(true, Relaxed);
+        let sleeps = std::mem::take(&mut *self.sleeps.lock());
+        sleeps.into_values().for_each(wake_catching_panic);
+    }
+}
+
+/// The waker of a watch's timer. It is weak, because the watch owns the timer.
+struct CheckWaker(Weak<Watch>);
+
+impl Wake for CheckWaker {
+    fn wake(self: Arc<Self>) {
+        if let Some(watch) = self.0.upgrade() {
+            watch.check();
+        }
+    }
+}
+
+/// One sleep's request to be woken when the wall clock jumps. Dropping it withdraws the request.
+pub(super) struct Subscription {
+    watch: Arc<Watch>,
+    rank: Rank,
+    waker: Waker,
+}
+
+impl Subscription {
+    pub(super) fn new(driver: &DriverChoice, deadline: SystemTime, waker: &Waker) -> Self {
+        let watch = Watch::current(driver);
+        let rank = (deadline, watch.joined.fetch_add(1, Relaxed));
+        let (listed, waker) = (waker.clone(), waker.clone());
+        watch.sleeps.lock().insert(rank, listed);
+        // The watch may have taken its wakers just before the insert.
+        if watch.has_ended.load(Relaxed) {
+            waker.wake_by_ref();
+        }
+        Self { watch, rank, waker }
+    }
+
+    /// Whether a jump would still wake `waker`.
+    pub(super) fn will_wake(&self, waker: &Waker) -> bool {
+        self.waker.will_wake(waker) && !self.watch.has_ended.load(Relaxed)
+    }
+
+    /// The deadline on the timer's clock, unless that is paused.
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        Some(self.watch.offset?.instant_of(self.rank.0))
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        let _waker = self.watch.sleeps.lock().remove(&self.rank);
+    }
+}
