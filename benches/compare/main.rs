@@ -1,6 +1,7 @@
 //! Compares pairing-timer with its peers. `docs/performance.md` describes the workloads and the method.
 
 mod case;
+mod channel;
 mod chart;
 mod churn;
 mod expiry;
@@ -82,6 +83,7 @@ fn cases(options: &Options) -> Vec<Case> {
         churn::cases,
         expiry::cases,
         map::cases,
+        channel::cases,
         pauses::cases,
         lateness::cases,
         #[cfg(feature = "reactor")]
@@ -96,7 +98,7 @@ fn cases(options: &Options) -> Vec<Case> {
     .flat_map(|cases| cases())
     .collect::<Vec<_>>();
     let suites = [
-        "program/", "sleep/", "queue/", "map/", "shape/", "reactor/", "precise/",
+        "program/", "sleep/", "queue/", "map/", "channel/", "shape/", "reactor/", "precise/",
     ];
     cases.sort_by_key(|case| {
         suites
