@@ -84,7 +84,9 @@ async fn a_precise_timer_ignores_the_pause() {
 #[test]
 fn a_waiting_task_is_not_woken_and_the_last_sleep_leaves_no_timer() {
     std::thread::scope(|scope| {
-        for timer in timers() {
+        let runtimes = [|| runtime(false), two_workers];
+        let cases = runtimes.map(|new| timers().into_iter().map(move |timer| (timer, new())));
+        for (timer, runtime) in cases.into_iter().flatten() {
             let test = async move {
                 let (task, deadline) = (Task::new(), SystemTime::now() + HOUR);
                 let mut sleeps = [(); 100].map(|()| Box::pin(timer.sleep_until_wall(deadline)));
@@ -95,15 +97,26 @@ fn a_waiting_task_is_not_woken_and_the_last_sleep_leaves_no_timer() {
                 assert_eq!(task.wakes(), 0, "{timer:?}");
                 assert!(stats.fired <= 2 * start.elapsed().as_secs(), "{stats:?}");
                 drop(sleeps);
-                // A precise timer's thread may be in the midst of a check.
+                // Another thread may be in the midst of a check.
                 while timer.stats().live > 0 {
                     tokio::time::sleep(ms(1)).await;
                 }
                 assert_eq!(Arc::strong_count(&task), 1);
             };
-            scope.spawn(|| runtime(false).block_on(or_hang(test)));
+            scope.spawn(move || runtime.block_on(or_hang(test)));
         }
     });
+}
+
+#[test]
+fn outside_a_runtime_a_waiting_task_is_not_woken_either() {
+    let (task, mut sleep) = (
+        Task::new(),
+        Box::pin(sleep_until_wall(SystemTime::now() + HOUR)),
+    );
+    assert!(task.poll(&mut sleep).is_pending());
+    std::thread::sleep(ms(2100));
+    assert_eq!(task.wakes(), 0);
 }
 
 /// Adds its number to a list when it is woken.

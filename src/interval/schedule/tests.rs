@@ -227,7 +227,8 @@ fn ticks_stay_in_order_unless_a_reset_goes_back() {
 #[test]
 fn setters_before_every_poll_do_not_put_the_tick_off() {
     in_every_state(|run, rng| {
-        let (period, most) = (span(rng), span(rng));
+        // No span has odd nanoseconds, so this period is new, and replaces any reset.
+        let (period, most) = (span(rng) + Duration::from_nanos(1), span(rng));
         let mut run = run.with(Setter::Period(period)).with(Setter::Jitter(most));
         let latest = run.schedule.due().max(run.now) + most + Duration::from_micros(1);
         let step = (latest - run.now) / 10;
