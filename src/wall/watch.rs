@@ -165,9 +165,13 @@ impl Subscription {
         Self { watch, rank, waker }
     }
 
+    pub(super) fn has_ended(&self) -> bool {
+        self.watch.has_ended.load(Relaxed)
+    }
+
     /// Whether a jump would still wake `waker`.
     pub(super) fn will_wake(&self, waker: &Waker) -> bool {
-        self.waker.will_wake(waker) && !self.watch.has_ended.load(Relaxed)
+        self.waker.will_wake(waker) && !self.has_ended()
     }
 
     /// The deadline on the timer's clock, unless that is paused.
