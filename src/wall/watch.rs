@@ -66,13 +66,30 @@ impl Watch {
     /// Finds the watch of this place, or starts one.
     fn current(driver: &DriverChoice) -> Arc<Self> {
         let (place, is_paused) = (Place::current(driver), driver.read_clock().is_paused());
-        let newest = (WATCHES.lock().iter())
-            .find_map(|(known, watch)| (*known == place).then(|| watch.upgrade())?);
+        let newest_in = |watches: &[(Place, Weak<Self>)]| {
+            (watches.iter())
+                .find_map(|(known, watch)| (*known == place).then(|| watch.upgrade())?)
+        };
+        let newest = newest_in(&WATCHES.lock());
         // A watch that is passed over here ends at its own next check.
-        let is_usable = |it: &Arc<Self>| !it.has_ended.load(Relaxed) && it.is_right(is_paused);
-        if let Some(watch) = newest.filter(is_usable) {
-            return watch;
+        let is_usable = |it: &&Arc<Self>| !it.has_ended.load(Relaxed) && it.is_right(is_paused);
+        if let Some(watch) = newest.as_ref().filter(is_usable) {
+            return Arc::clone(watch);
         }
+        let watch = Self::start(driver, place, is_paused);
+        let mut watches = WATCHES.lock();
+        // If another thread has started one meanwhile, its sleeps must go on finding that one.
+        let rival = newest_in(&watches)
+            .filter(|it| Some(Arc::as_ptr(it)) != newest.as_ref().map(Arc::as_ptr));
+        if rival.is_none() {
+            watches.retain(|(known, it)| *known != place && it.strong_count() > 0);
+            watches.push((place, Arc::downgrade(&watch)));
+        }
+        drop(watches);
+        rival.unwrap_or(watch)
+    }
+
+    fn start(driver: &DriverChoice, place: Place, is_paused: bool) -> Arc<Self> {
         let watch = Arc::new(Self {
             driver: driver.clone(),
             place,
@@ -83,10 +100,6 @@ impl Watch {
             has_ended: AtomicBool::new(false),
         });
         watch.await_next_check();
-        let mut watches = WATCHES.lock();
-        watches.retain(|(known, it)| *known != place && it.strong_count() > 0);
-        watches.push((place, Arc::downgrade(&watch)));
-        drop(watches);
         watch
     }
 
