@@ -3,7 +3,7 @@
 use std::panic::Location;
 use std::{fmt, io};
 
-use crate::alarm::trace::event;
+use crate::trace::event;
 
 /// A [`Timeout`](crate::Timeout) expired before its future finished.
 ///

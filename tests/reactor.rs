@@ -86,7 +86,7 @@ mod linux {
             })
         });
         // A slow machine can only make them fewer.
-        let wake_ups = lines.try_iter().filter(|line| line.contains("turned"));
+        let wake_ups = lines.try_iter().filter(|line| line.contains("handler ran"));
         let wake_ups = wake_ups.count();
         assert!(
             (1..260).contains(&wake_ups),

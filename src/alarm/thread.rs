@@ -7,10 +7,10 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::{Alarm, ArmError, Caller};
-use crate::alarm::sync::{self, Condvar, Mutex};
-use crate::alarm::trace::event;
 use crate::clock::{Reading, Tick};
 use crate::heap::{Arena, Handle, Heap};
+use crate::sync::{self, Condvar, Mutex};
+use crate::trace::event;
 
 /// See [`ThreadState::wake_time`].
 const LONG_WAIT: Duration = Duration::from_millis(2);

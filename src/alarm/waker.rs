@@ -1,16 +1,18 @@
 //! The waker that an alarm gives to tokio, and the other ways to get the alarm's handler run.
 
 use std::cell::Cell;
-use std::sync::Arc;
+use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::task::{Wake, Waker};
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll, Wake, Waker};
 
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 use super::ArmError;
-use super::scheduler::with_value;
 use super::thread::TimerThread;
 use crate::clock::Tick;
+use crate::sync::with_value;
 
 /// What this thread is doing for an alarm.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,9 +21,9 @@ enum Activity {
     /// An alarm is calling tokio, which may wake the alarm's waker before it returns. The handler
     /// must not run then, because the caller holds the lock that the handler takes.
     Muted,
-    /// As `Muted`, and tokio has woken the waker.
+    /// As `Muted`, and the handler would have run.
     WokenWhileMuted,
-    /// Running the handler, because tokio's driver woke the alarm's waker.
+    /// Running the handler, because tokio's driver woke or dropped the alarm's waker.
     HandlerInDriver,
     /// Running the handler in a task from [`AlarmWaker::spawn_handler`].
     HandlerInTask,
@@ -41,81 +43,130 @@ pub(super) fn is_handler_in_driver() -> bool {
     ACTIVITY.get() == Activity::HandlerInDriver
 }
 
-/// Whether the handler is being run by a task of the alarm's runtime.
-pub(super) fn is_handler_in_task() -> bool {
-    ACTIVITY.get() == Activity::HandlerInTask
+/// Whether the handler is being run because a shutdown has cancelled its task.
+pub(super) fn is_handler_cancelled() -> bool {
+    ACTIVITY.get() == Activity::HandlerInCancelledTask
 }
 
-/// Runs the handler, unless this thread has muted it.
-struct HandlerRunner {
-    waker: Waker,
+struct Shared {
+    handler: Waker,
     is_task_spawned: AtomicBool,
+    /// Whether tokio has been given the registration, and has neither woken nor dropped it.
+    is_registered: AtomicBool,
+    /// Holds the registration while tokio does not, so that arming the alarm allocates nothing.
+    unused: Mutex<Option<Arc<Registration>>>,
 }
 
-impl HandlerRunner {
-    fn run(&self, place: Activity) {
+impl Shared {
+    /// Runs the handler, unless this thread has muted it.
+    fn run_handler(&self, place: Activity) {
         ACTIVITY.with(|state| match state.get() {
             Activity::Muted | Activity::WokenWhileMuted => {
                 state.set(Activity::WokenWhileMuted);
             }
-            _ => _ = with_value(state, place, || self.waker.wake_by_ref()),
+            _ => _ = with_value(state, place, || self.handler.wake_by_ref()),
         });
     }
 }
 
-/// What tokio holds. Its reference count shows whether tokio still does.
-struct Registration(Arc<HandlerRunner>);
+/// The waker that tokio holds. While it does, it has the only strong reference.
+struct Registration(Weak<Shared>);
 
 impl Wake for Registration {
     fn wake(self: Arc<Self>) {
-        // The handler looks at the count, so tokio's reference must be gone first.
-        let handler = Arc::clone(&self.0);
-        drop(self);
-        handler.run(Activity::HandlerInDriver);
+        if let Some(shared) = self.0.upgrade() {
+            *shared.unused.lock() = Some(self);
+            shared.is_registered.store(false, SeqCst);
+            shared.run_handler(Activity::HandlerInDriver);
+        }
+    }
+}
+
+/// tokio drops the wakers that it has yet to wake if another library's waker panics. Running the
+/// handler arms the alarm again.
+impl Drop for Registration {
+    fn drop(&mut self) {
+        if let Some(shared) = self.0.upgrade()
+            && shared.is_registered.swap(false, SeqCst)
+        {
+            shared.run_handler(Activity::HandlerInDriver);
+        }
     }
 }
 
 /// Runs the handler when dropped, so that it also runs if a runtime cancels the task that owns this.
 struct RunOnDrop {
-    handler: Arc<HandlerRunner>,
+    shared: Arc<Shared>,
     place: Activity,
 }
 
 impl Drop for RunOnDrop {
     fn drop(&mut self) {
-        self.handler.is_task_spawned.store(false, SeqCst);
-        self.handler.run(self.place);
+        self.shared.is_task_spawned.store(false, SeqCst);
+        self.shared.run_handler(self.place);
     }
 }
 
-pub(super) struct AlarmWaker(Arc<Registration>);
+/// Drop this, or call [`Self::withdraw`], before dropping what it is registered with.
+pub(super) struct AlarmWaker {
+    shared: Arc<Shared>,
+    registration: Weak<Registration>,
+}
 
 impl AlarmWaker {
     pub(super) fn new(handler: Waker) -> Self {
-        Self(Arc::new(Registration(Arc::new(HandlerRunner {
-            waker: handler,
-            is_task_spawned: AtomicBool::new(false),
-        }))))
+        Self {
+            shared: Arc::new(Shared {
+                handler,
+                is_task_spawned: AtomicBool::new(false),
+                is_registered: AtomicBool::new(false),
+                unused: Mutex::new(None),
+            }),
+            registration: Weak::new(),
+        }
     }
 
-    /// Returns a waker to poll tokio with. Drop it before calling [`Self::is_registered`].
-    pub(super) fn waker(&self) -> Waker {
-        Arc::clone(&self.0).into()
+    /// Polls one of tokio's futures with this waker, and returns its output if it is ready.
+    pub(super) fn register<F: Future>(&mut self, future: Pin<&mut F>) -> Option<F::Output> {
+        let unused = self.shared.unused.lock().take();
+        let registration = (unused.or_else(|| self.registration.upgrade())).unwrap_or_else(|| {
+            let new = Arc::new(Registration(Arc::downgrade(&self.shared)));
+            self.registration = Arc::downgrade(&new);
+            new
+        });
+        self.shared.is_registered.store(true, SeqCst);
+        let mut output = None;
+        // If the future becomes ready during its poll, tokio may wake the waker on this thread.
+        muted(|| {
+            let waker = Waker::from(registration);
+            if let Poll::Ready(ready) = future.poll(&mut Context::from_waker(&waker)) {
+                self.withdraw();
+                output = Some(ready);
+            }
+        });
+        output
     }
 
-    /// Whether tokio has kept a waker and has not woken it yet.
+    /// Lets tokio drop the waker without a run of the handler.
+    pub(super) fn withdraw(&self) {
+        self.shared.is_registered.store(false, SeqCst);
+        if let Some(registration) = self.registration.upgrade() {
+            *self.shared.unused.lock() = Some(registration);
+        }
+    }
+
+    /// Whether tokio has kept the waker and has not woken it yet.
     pub(super) fn is_registered(&self) -> bool {
-        Arc::strong_count(&self.0) > 1
+        self.shared.is_registered.load(SeqCst)
     }
 
     /// Runs the handler soon, in a short task. Unlike a poll, spawning is safe in any context.
     pub(super) fn spawn_handler(&self, runtime: &Handle) -> Result<(), ArmError> {
-        let handler = &self.0.0;
-        if handler.is_task_spawned.swap(true, SeqCst) {
+        if self.shared.is_task_spawned.swap(true, SeqCst) {
             return Ok(());
         }
         let mut run = RunOnDrop {
-            handler: Arc::clone(handler),
+            shared: Arc::clone(&self.shared),
             place: Activity::HandlerInCancelledTask,
         };
         let task = async move {
@@ -131,6 +182,12 @@ impl AlarmWaker {
 
     /// Runs the handler soon, on the shared timer thread.
     pub(super) fn run_handler_on_thread(&self) {
-        TimerThread::shared().wake_at(Tick::MIN, self.0.0.waker.clone());
+        TimerThread::shared().wake_at(Tick::MIN, self.shared.handler.clone());
+    }
+}
+
+impl Drop for AlarmWaker {
+    fn drop(&mut self) {
+        self.withdraw();
     }
 }

@@ -10,7 +10,6 @@
 
 use std::time::Duration;
 
-use super::sync::this_thread;
 use crate::clock::Tick;
 
 /// The wheel's resolution.
@@ -26,18 +25,18 @@ pub(super) struct WheelPosition {
 }
 
 impl WheelPosition {
-    /// Returns where the wheel will be once it has caught up with `now`, if a search has shown where
-    /// the runtime's milliseconds fall. Otherwise it returns the last position found.
-    pub(super) fn destination(&self, now: Tick) -> Tick {
-        self.last_millisecond(now).unwrap_or(self.reached.min(now))
+    /// Rounds `at` up as tokio will, if it is known where the runtime's milliseconds fall.
+    pub(super) fn rounded_up(&self, at: Tick) -> Tick {
+        let last = at.after(RESOLUTION - Duration::from_nanos(1));
+        self.last_millisecond(last).unwrap_or(at)
     }
 
     /// The latest of the runtime's whole milliseconds up to `now`, if it is known where they fall.
-    fn last_millisecond(&self, now: Tick) -> Option<Tick> {
+    pub(super) fn last_millisecond(&self, now: Tick) -> Option<Tick> {
         (self.is_aligned && now >= self.reached).then(|| now.rounded_down(self.reached, RESOLUTION))
     }
 
-    /// Returns the latest instant, up to `now`, for which `has_reached` is true.
+    /// Returns the latest instant, up to `now`, for which `has_reached` is true, or `MIN` if there is none.
     pub(super) fn find(&mut self, now: Tick, mut has_reached: impl FnMut(Tick) -> bool) -> Tick {
         let (step, latest) = match self.last_millisecond(now) {
             Some(latest) => (RESOLUTION, latest),
@@ -59,51 +58,6 @@ impl WheelPosition {
         self.is_aligned = step == RESOLUTION || !has_reached(reached.next());
         self.reached = reached;
         reached
-    }
-}
-
-/// Tracks up to which position a multi-thread runtime has fired every one of its sleeps.
-///
-/// In one *turn* of tokio's driver, a worker advances the wheel and fires the sleeps that it reaches,
-/// in batches. So during a turn, the wheel is ahead of some sleeps that have not fired. Turns never
-/// overlap: one has ended once its thread is outside the driver, or another thread is inside.
-#[derive(Default)]
-pub(super) struct DriverTurns {
-    /// What the last turn that is known to have ended had reached.
-    fired_until: Tick,
-    /// The thread of a turn that may be going on, and the position that it is known to have reached.
-    current: Option<(usize, Tick)>,
-}
-
-impl DriverTurns {
-    pub(super) fn fired_until(&self) -> Tick {
-        self.fired_until
-    }
-
-    /// Whether this thread has recorded a turn, and has not ended it.
-    pub(super) fn is_own_turn(&self) -> bool {
-        (self.current).is_some_and(|(thread, _)| thread == this_thread())
-    }
-
-    /// Records that this thread is inside the driver, and has advanced the wheel to `reached`.
-    pub(super) fn record(&mut self, reached: Tick) {
-        if !self.is_own_turn() {
-            self.end_turn();
-        }
-        self.current = Some((this_thread(), reached));
-    }
-
-    /// Records that this thread is outside the driver.
-    pub(super) fn end_own_turn(&mut self) {
-        if self.is_own_turn() {
-            self.end_turn();
-        }
-    }
-
-    fn end_turn(&mut self) {
-        if let Some((_, reached)) = self.current.take() {
-            self.fired_until = reached;
-        }
     }
 }
 

@@ -4,8 +4,8 @@ use std::panic::Location;
 use std::task::{Context, Poll, ready};
 
 use super::scope::{self, Frame};
-use crate::alarm::scheduler::poll_not_traced;
 use crate::error::Elapsed;
+use crate::scheduler::poll_not_traced;
 use crate::sleep::budget::{spend_budget, yield_periodically_outside_tokio};
 
 #[derive(Clone, Copy, Debug)]

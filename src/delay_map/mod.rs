@@ -278,7 +278,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
     /// Prefetches the key's bucket before reading the clock, so that the two delays overlap.
     #[inline]
     fn hash_and_deadline(
-        &self,
+        &mut self,
         key: &(impl Hash + ?Sized),
         timeout: Duration,
     ) -> (ShortHash, Tick) {
@@ -380,7 +380,7 @@ impl<K, V, S> DelayMap<K, V, S> {
     /// runtime, and never waits. An entry leaves only when the iterator gives it, so the rest stay.
     /// See [`get`](Self::get) for an example.
     pub fn drain_expired(&mut self) -> impl Iterator<Item = (K, V)> {
-        let now = self.core.after(Duration::ZERO);
+        let now = self.core.now();
         std::iter::from_fn(move || self.core.first_due(now).map(|index| self.take(index)))
     }
 

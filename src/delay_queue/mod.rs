@@ -96,7 +96,8 @@ impl<T> DelayQueue<T> {
     #[inline]
     #[track_caller]
     pub fn insert(&mut self, value: T, timeout: Duration) -> Key {
-        self.add(value, self.core.after(timeout))
+        let deadline = self.core.after(timeout);
+        self.add(value, deadline)
     }
 
     /// Adds an item that expires at `when`.
@@ -128,7 +129,8 @@ impl<T> DelayQueue<T> {
     #[track_caller]
     pub fn reset(&mut self, key: &Key, timeout: Duration) {
         let index = self.find_or_panic(key);
-        self.core.reschedule(index, self.core.after(timeout));
+        let deadline = self.core.after(timeout);
+        self.core.reschedule(index, deadline);
     }
 
     /// Makes an item expire at `when`, behind the others that expire then.
@@ -167,7 +169,8 @@ impl<T> DelayQueue<T> {
     /// ```
     #[inline]
     pub fn try_reset(&mut self, key: &Key, timeout: Duration) -> bool {
-        self.try_reschedule(key, self.core.after(timeout))
+        let deadline = self.core.after(timeout);
+        self.try_reschedule(key, deadline)
     }
 
     /// As [`reset_at`](Self::reset_at), but returns false if the key is stale.
@@ -347,7 +350,7 @@ impl<T> DelayQueue<T> {
     /// assert_eq!(queue.len(), 1);
     /// ```
     pub fn drain_expired(&mut self) -> impl Iterator<Item = Expired<T>> {
-        let now = self.core.after(Duration::ZERO);
+        let now = self.core.now();
         std::iter::from_fn(move || self.core.first_due(now).map(|index| self.take(index)))
     }
 }

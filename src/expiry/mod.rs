@@ -1,13 +1,11 @@
 //! Deciding when the timer of a `Timeout`, a deadline scope or an `IdleTimeout` has expired.
 //!
 //! A reply that reached the socket before the deadline should win, even if the runtime has not
-//! noticed it yet. So a timeout fails only once the runtime has polled I/O since the deadline. If
-//! tokio's driver fired the alarm, that has just happened, and the timeout fails at its next poll.
-//! Otherwise it waits, in an [`IoWait`].
+//! noticed it yet. So a timeout fails only once tokio's driver has turned since the deadline. If that
+//! turn fired its timer while it waited, it fails at its next poll. Otherwise it goes through a [`Wait`].
 
-mod io_poll;
-mod io_wait;
 mod nested;
+mod wait;
 
 use std::fmt;
 use std::pin::Pin;
@@ -16,14 +14,15 @@ use std::task::{Context, Poll, ready};
 use pin_project_lite::pin_project;
 use tokio::task::coop;
 
-use crate::alarm::scheduler::is_current_thread_runtime;
 use crate::clock::Deadline;
-use crate::driver::{ReadyCause, TimerKind};
+use crate::driver::{Status, TimerKind};
+use crate::scheduler::is_current_thread_runtime;
+use crate::scheduler::turn::Stall;
 use crate::sleep::Sleep;
 use crate::sleep::budget::{spend_budget_before_failing, yield_periodically_outside_tokio};
-use io_wait::IoWait;
+use nested::InnerTimeouts;
 pub(crate) use nested::record_overdue_pending;
-use nested::{InnerTimeoutWait, InnerTimeouts};
+use wait::Wait;
 
 pin_project! {
     /// The timer of a timeout.
@@ -37,8 +36,9 @@ pin_project! {
 /// What a timeout waits for after its deadline, in this order.
 #[derive(Default)]
 struct Waits {
-    io: Option<IoWait>,
-    inner: InnerTimeoutWait,
+    own: Wait,
+    /// How long it has yielded to the timeouts inside it.
+    inner: Stall,
 }
 
 /// Most timeouts never have [`Waits`]. Dropping this then takes one inlined test, and no call.
@@ -94,7 +94,7 @@ impl Expiry {
         &self.sleep
     }
 
-    /// Moves the deadline. A task that was waiting for an I/O poll is woken by the new deadline.
+    /// Moves the deadline. A task that was waiting for a turn is woken by the new deadline.
     #[inline]
     pub(crate) fn reset(self: Pin<&mut Self>, deadline: Deadline) {
         let this = self.project();
@@ -104,10 +104,14 @@ impl Expiry {
 
     #[inline]
     pub(crate) fn before_poll(&self) -> BeforePoll {
+        let (had_fired, inner) = (self.sleep.entry().has_fired(), InnerTimeouts::default());
+        if had_fired {
+            inner.watch(self.sleep.tick());
+        }
         BeforePoll {
             had_budget: coop::has_budget_remaining(),
-            had_fired: self.sleep.entry().has_fired(),
-            inner: InnerTimeouts::watch(),
+            had_fired,
+            inner,
         }
     }
 
@@ -119,42 +123,64 @@ impl Expiry {
         before: &BeforePoll,
         cx: &Context<'_>,
     ) -> Poll<()> {
-        let is_zero = self.sleep.starts_due();
-        let sleep = self.as_mut().project().sleep;
-        let cause = ready!(sleep.poll_entry(TimerKind::Timeout, cx));
-        self.poll_past_deadline(cause, is_zero, &before.inner, cx)
+        let is_zero = self.sleep.entry().is_new_and_zero();
+        match (self.as_mut().project().sleep).poll_entry(TimerKind::Timeout, cx) {
+            Status::Waiting => Poll::Pending,
+            status => self.poll_past_deadline(status, is_zero, &before.inner, cx),
+        }
     }
 
     #[cold]
     fn poll_past_deadline(
         self: Pin<&mut Self>,
-        cause: ReadyCause,
+        mut status: Status,
         is_zero: bool,
         inner: &InnerTimeouts,
         cx: &Context<'_>,
     ) -> Poll<()> {
         let mut this = self.project();
-        this.sleep.as_mut().keep_waker(cx);
-        let (waits, is_overdue) = (&mut this.waits.0, cause == ReadyCause::AlreadyDue);
-        if waits.is_none()
-            && (is_overdue || !this.sleep.entry().is_driven_by_runtime())
-            && let Some(wait) = IoWait::start(&this.sleep, is_overdue, is_zero)
-        {
-            waits.insert(Box::default()).io = Some(wait);
+        let (waits, deadline) = (&mut this.waits.0, this.sleep.tick());
+        if status == Status::Overdue && nested::has_enclosing_fired(deadline) {
+            status = this.sleep.as_mut().entry_mut().fire_if_reached();
         }
-        let (waker, driver, deadline) = (cx.waker(), this.sleep.driver(), this.sleep.tick());
-        let mut poll = match waits.as_mut().and_then(|it| it.io.as_mut()) {
-            Some(wait) => wait.poll(waker, driver),
-            None if is_overdue => yield_periodically_outside_tokio(waker),
+        this.sleep.as_mut().keep_waker(cx);
+        if waits.is_none()
+            && let Some(wait) = Wait::start(&this.sleep, status, is_zero)
+        {
+            waits.insert(Box::default()).own = wait;
+        }
+        let mut poll = match waits {
+            Some(waits) => waits.own.poll(this.sleep.as_mut(), status, cx),
+            None if status == Status::Due => yield_periodically_outside_tokio(cx.waker()),
             None => Poll::Ready(()),
         };
-        if poll.is_ready() && inner.has_overdue_pending(deadline) {
-            poll = waits.get_or_insert_default().inner.poll(waker, driver);
+        // A loop can keep making inner timeouts, so this gives up in the end.
+        let is_paused = || this.sleep.driver().read_clock().is_paused();
+        if poll.is_ready()
+            && (inner.is_watching() || status == Status::Fired)
+            && nested::has_overdue_pending(deadline)
+            && !waits.get_or_insert_default().inner.count_poll(is_paused)
+        {
+            cx.waker().wake_by_ref();
+            poll = Poll::Pending;
         }
-        if poll.is_pending() {
-            record_overdue_pending(deadline);
+        match poll {
+            Poll::Pending => record_overdue_pending(deadline),
+            // The operation may get a second poll.
+            Poll::Ready(()) => inner.watch(deadline),
         }
         poll
+    }
+}
+
+/// As a future, it is a sleep that limits an operation which is polled elsewhere.
+impl Future for Expiry {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let before = self.before_poll();
+        ready!(self.poll_expired(&before, cx));
+        before.spend_budget(cx)
     }
 }
 

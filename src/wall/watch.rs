@@ -20,8 +20,8 @@ use tokio::time::Instant;
 
 use super::offset::Offset;
 use crate::driver::DriverChoice;
-use crate::driver::wake_batch::wake_catching_panic;
 use crate::sleep::Sleep;
+use crate::sync::wake_catching_panic;
 
 /// Under a second, so that the checks are no more than a second apart when the timer is a little late.
 const CHECK_PERIOD: Duration = Duration::from_millis(950);

@@ -126,21 +126,6 @@ fn many_waiting_timeouts_survive_a_blocked_thread() {
     }
 }
 
-#[tokio::test]
-async fn an_overdue_sleep_beats_a_byte_in_a_select_unlike_tokios() {
-    async fn byte_wins<S: Future>(sleep: fn(Instant) -> S) -> bool {
-        let (mut socket, deadline) = (a_byte_in_a_socket(), Instant::now() + ms(4));
-        thread::sleep(ms(8));
-        tokio::select! {
-            biased;
-            _ = socket.read_u8() => true,
-            _ = sleep(deadline) => false,
-        }
-    }
-    assert!(byte_wins(tokio::time::sleep_until).await);
-    assert!(!byte_wins(pairing_timer::sleep_until).await);
-}
-
 #[test]
 fn a_timeout_that_is_made_anew_at_each_poll_still_expires() {
     let test = |timer: Timer| {

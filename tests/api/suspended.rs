@@ -2,7 +2,6 @@
 
 use std::future::pending;
 use std::pin::{Pin, pin};
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 use std::task::{Poll, Wake, Waker};
 
@@ -171,38 +170,6 @@ fn a_cancellation_while_tokios_driver_catches_up_holds_up_no_other_timer() {
         Some(runtime.block_on(reporter).unwrap())
     });
     assert_eq!(wakes, 1);
-}
-
-#[test]
-fn tasks_run_after_one_run_of_each_handler_though_tokios_driver_woke_them_many_times() {
-    /// A batch of these takes longer than a run of the handler may.
-    struct Slow(AtomicUsize);
-    impl Wake for Slow {
-        fn wake(self: Arc<Self>) {
-            self.0.fetch_add(1, SeqCst);
-            std::thread::sleep(ms(1) / 5);
-        }
-    }
-    let wakes = until_set_up(ms(128), |time| {
-        let (runtime, slow) = (one_worker(), Arc::new(Slow(AtomicUsize::new(0))));
-        let (_entered, waker) = (runtime.enter(), slow.clone().into());
-        let set_up = |start| {
-            let fill_a_shard = || {
-                let _entered = runtime.enter();
-                let sleep = |_| register(&waker, sleep_until(start));
-                (0..1000).map(sleep).collect::<Option<Vec<_>>>()
-            };
-            let here = fill_a_shard()?;
-            let there = std::thread::scope(|scope| scope.spawn(fill_a_shard).join().unwrap())?;
-            let batch = |n: u64| a_batch_of_tokios(Waker::noop(), start + ms(2 * n));
-            Some((here, there, (1..10).map(batch).collect::<Option<Vec<_>>>()?))
-        };
-        let (_timers, reporter) =
-            after_a_stall(&runtime, time, move || slow.0.load(SeqCst), set_up)?;
-        Some(runtime.block_on(reporter).unwrap())
-    });
-    // A run that is over time ends with its second batch of 64.
-    assert!((1..=2 * 2 * 64).contains(&wakes), "{wakes}");
 }
 
 #[test]

@@ -130,3 +130,53 @@ async fn quinn_reads_the_clock_that_its_timers_run_on() {
     assert_eq!([default, reactor], [paused; 2]);
     assert!(precise < paused - hour / 2);
 }
+
+/// The client, on a runtime of its own, goes on sending while the server's only thread is blocked.
+#[test]
+fn a_connection_survives_a_stall_while_a_packet_waits() {
+    const IDLE: Duration = Duration::from_millis(500);
+    let runtimes = timers().map(|timer| Arc::new(timer) as Arc<dyn Runtime>);
+    for runtime in [Arc::new(quinn::TokioRuntime) as _]
+        .into_iter()
+        .chain(runtimes)
+    {
+        let (mut server_config, client_config) = configs();
+        let mut transport = TransportConfig::default();
+        transport.max_idle_timeout(Some(IDLE.try_into().unwrap()));
+        server_config.transport_config(Arc::new(transport));
+        let (name, clients) = (
+            format!("{runtime:?}"),
+            tokio::runtime::Runtime::new().unwrap(),
+        );
+
+        let survives = async || {
+            let (config, socket) = (Some(server_config.clone()), loopback_socket());
+            let server =
+                Endpoint::new(Default::default(), config, socket, runtime.clone()).unwrap();
+            let (address, config) = (server.local_addr().unwrap(), client_config.clone());
+            let pings = clients.spawn(async move {
+                let client = endpoint(&Timer::default(), None, loopback_socket());
+                let connection = client.connect_with(config, address, "localhost").unwrap();
+                let connection = connection.await.unwrap();
+                while connection.send_datagram(vec![7].into()).is_ok() {
+                    tokio::time::sleep(IDLE / 10).await;
+                }
+            });
+            let connection = server.accept().await?.await.ok()?;
+            // By the third, the handshake's packets are over, and the connection's task is idle.
+            for _ in 0..3 {
+                connection.read_datagram().await.ok()?;
+            }
+            tokio::time::sleep(IDLE / 20).await;
+            std::thread::sleep(2 * IDLE);
+            let result = connection.read_datagram().await;
+            pings.abort();
+            Some(result.is_ok() && connection.close_reason().is_none())
+        };
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        let server = builder.enable_all().build().unwrap();
+        // A stall of the whole machine can end the connection before the case is set up.
+        let survived = (0..5).find_map(|_| server.block_on(survives()));
+        assert_eq!(survived, Some(true), "{name}");
+    }
+}

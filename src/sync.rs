@@ -1,5 +1,9 @@
 //! Threading primitives. Those that loom replaces are under one set of names.
 
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::task::Waker;
+
 #[cfg(all(test, pairing_timer_loom))]
 pub(crate) use modelled::*;
 #[cfg(not(all(test, pairing_timer_loom)))]
@@ -10,6 +14,29 @@ pub(crate) use real::*;
 pub(crate) fn this_thread() -> usize {
     thread_local!(static MARK: u8 = const { 0 });
     MARK.with(|mark| std::ptr::from_ref(mark).addr())
+}
+
+/// Runs `call` with a thread-local `cell` set to `value`, and returns the value that `call` left there.
+pub(crate) fn with_value<T: Copy>(cell: &Cell<T>, value: T, call: impl FnOnce()) -> T {
+    struct Restore<'a, T: Copy>(&'a Cell<T>, T);
+    impl<T: Copy> Drop for Restore<'_, T> {
+        fn drop(&mut self) {
+            self.0.set(self.1);
+        }
+    }
+    let _restore = Restore(cell, cell.replace(value));
+    call();
+    cell.get()
+}
+
+/// Catches any panic of the waker, which the panic hook has reported by then. Unwinding further would
+/// lose the other timers and end the thread that drives them.
+#[inline]
+pub(crate) fn wake_catching_panic(waker: Waker) {
+    let mut result = catch_unwind(AssertUnwindSafe(|| waker.wake()));
+    while let Err(payload) = result {
+        result = catch_unwind(AssertUnwindSafe(|| drop(payload)));
+    }
 }
 
 #[cfg(not(all(test, pairing_timer_loom)))]

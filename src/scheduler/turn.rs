@@ -1,0 +1,297 @@
+//! Waiting for the scheduler's next turn, and giving up if this thread is blocking the scheduler.
+//!
+//! An overdue timer waits for a turn. None comes if its own task is blocking the scheduler, as a
+//! nested `block_on` does. So the timer wakes itself until it has seen its task go back to the
+//! scheduler, which usually takes one more poll. It gives up if that takes too long.
+//!
+//! What is learnt is kept for each thread, and not in the timer. So it takes no room in a `Sleep`, and
+//! also serves a loop that drops its timer at every step and makes a new one for the same deadline.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use tokio::runtime::{self, Handle};
+use tokio::task::coop;
+
+use super::defer::{Callback, Deferred, wake_after_turn};
+use crate::clock::{Reading, Tick};
+
+/// The size of tokio's cooperative budget.
+pub(crate) const BUDGET: u8 = 128;
+
+/// How many waiting tasks a thread remembers. By default, tokio polls 61 tasks between two turns.
+const MAX_WAITERS: usize = 64;
+
+/// Only the first few polls of a stall spend budget, so that a nested `block_on` does not run out.
+const SPENDING_POLLS: u32 = 4;
+
+/// Whether a turn can be expected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scheduler {
+    /// This thread runs none.
+    Absent,
+    /// It is not known yet, so the task has been woken to ask again.
+    Unknown,
+    /// The task goes back to the scheduler when it returns `Pending`.
+    Running,
+    /// This thread has not let the scheduler run for a whole [`Stall`].
+    Blocked,
+}
+
+/// A series of polls that have brought no progress.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Stall {
+    /// The time of the first, on the system's clock.
+    since: Tick,
+    polls: u32,
+}
+
+impl Stall {
+    /// A wait gives up after both this long and [`Self::POLLS`] polls.
+    pub(crate) const TIME: Duration = Duration::from_millis(20);
+    /// A `LocalSet` or a `FuturesUnordered` can poll a future several times in each of the 61 task
+    /// polls between two turns.
+    const POLLS: u32 = 256;
+
+    /// Counts a poll, and returns whether to give up. If `ignores_time`, only the polls count.
+    pub(crate) fn count_poll(&mut self, ignores_time: impl FnOnce() -> bool) -> bool {
+        if self.polls == 0 {
+            self.since = Tick::now();
+        }
+        self.polls = self.polls.saturating_add(1);
+        self.polls >= Self::POLLS && (Tick::now() >= self.since.after(Self::TIME) || ignores_time())
+    }
+}
+
+/// A task that has polled an overdue timer.
+#[derive(Clone, Copy, Default)]
+struct Waiter {
+    /// The address of its waker's data.
+    waker: usize,
+    /// The latest deadline that it has waited with.
+    deadline: Tick,
+    /// [`Record::renewals`] when it began to wait with that deadline.
+    renewals: u64,
+}
+
+#[derive(Default)]
+struct HasTurned(AtomicBool);
+
+impl Callback for HasTurned {
+    fn call(&self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+/// What this thread knows of the runtime that it last waited for.
+#[derive(Default)]
+struct Record {
+    runtime: Option<runtime::Id>,
+    has_turned: Arc<Deferred<HasTurned>>,
+    /// When `has_turned` was last scheduled, on the system's clock.
+    requested_at: Tick,
+    /// The scheduler has made a turn since this time.
+    turned_after: Tick,
+    /// The polls since the last turn or renewal.
+    stall: Stall,
+    /// Whether a stall has run out, and there has been no turn since.
+    is_blocked: bool,
+    /// How many zero delays have ended since the last turn.
+    zero_delays: u8,
+    /// When a timer thread's sleep was first found overdue since the last turn.
+    first_overdue_at: Option<Tick>,
+    /// What was left of the cooperative budget when it was last read.
+    budget: u8,
+    /// How often the budget was seen to have risen. Only the scheduler raises it, between two polls.
+    renewals: u64,
+    /// The most recent last.
+    waiters: smallvec::SmallVec<[Waiter; MAX_WAITERS]>,
+}
+
+/// Returns `None` outside a runtime, and on a thread that is ending.
+fn with_record<R>(call: impl FnOnce(&mut Record) -> R) -> Option<R> {
+    thread_local!(static RECORD: RefCell<Record> = RefCell::default());
+    let runtime = Some(Handle::try_current().ok()?.id());
+    let result = RECORD.try_with(|record| {
+        let record = &mut *record.borrow_mut();
+        if record.runtime != runtime {
+            *record = Record {
+                runtime,
+                ..Record::default()
+            };
+        }
+        if record.has_turned.0.0.swap(false, Relaxed) {
+            (record.turned_after, record.first_overdue_at) = (record.requested_at, None);
+            (record.stall, record.is_blocked, record.zero_delays) = (Stall::default(), false, 0);
+        }
+        call(record)
+    });
+    result.ok()
+}
+
+impl Record {
+    /// Asks to be told of the next turn. Returns false if this thread runs no scheduler.
+    fn request_turn(&mut self) -> bool {
+        // A scheduler forgets its deferred wake-ups when `block_on` returns, so always ask.
+        let is_on_scheduler = self.has_turned.schedule();
+        if is_on_scheduler {
+            self.requested_at = self.requested_at.next().max(Tick::now());
+        }
+        is_on_scheduler
+    }
+
+    fn check(&mut self, deadline: Tick, waker: &Waker) -> Scheduler {
+        if !self.request_turn() {
+            return Scheduler::Absent;
+        }
+        if self.is_blocked {
+            return Scheduler::Blocked;
+        }
+        if self.has_returned_to_scheduler(deadline, waker) {
+            return Scheduler::Running;
+        }
+        self.is_blocked = self.stall.count_poll(|| false);
+        match self.is_blocked {
+            true => Scheduler::Blocked,
+            false => Scheduler::Unknown,
+        }
+    }
+
+    /// Whether the budget has been renewed since `waker`'s task began to wait with `deadline`.
+    fn has_returned_to_scheduler(&mut self, deadline: Tick, waker: &Waker) -> bool {
+        let budget = match budget_left() {
+            None => return false,
+            // Nothing of tokio's can finish before the task has been back to the scheduler.
+            Some(0) => return true,
+            Some(budget) => budget,
+        };
+        if budget > std::mem::replace(&mut self.budget, budget) {
+            (self.renewals, self.stall) = (self.renewals + 1, Stall::default());
+        }
+        let waker = waker.data().addr();
+        let position = self.waiters.iter().rposition(|it| it.waker == waker);
+        match position.map(|position| self.waiters[position]) {
+            Some(known) if deadline <= known.deadline && known.renewals < self.renewals => {
+                return true;
+            }
+            Some(known) if deadline <= known.deadline => {}
+            _ => {
+                let oldest = (self.waiters.len() == MAX_WAITERS).then_some(0);
+                position.or(oldest).map(|it| self.waiters.remove(it));
+                self.waiters.push(Waiter {
+                    waker,
+                    deadline,
+                    renewals: self.renewals,
+                });
+            }
+        }
+        // Without this, a task that spends nothing would show the same budget in every poll.
+        if self.stall.polls < SPENDING_POLLS && budget > 1 {
+            spend_one();
+            self.budget -= 1;
+        }
+        false
+    }
+}
+
+fn spend_one() {
+    _ = coop::poll_proceed(&mut Context::from_waker(Waker::noop())).map(|it| it.made_progress());
+}
+
+/// What is left of the task's cooperative budget, if it has one. It uses the budget up, and then
+/// puts it back.
+#[cold]
+pub(crate) fn budget_left() -> Option<u8> {
+    if !coop::has_budget_remaining() {
+        return Some(0);
+    }
+    let _restore_on_drop = coop::poll_proceed(&mut Context::from_waker(Waker::noop()));
+    (1..u8::MAX).find(|_| {
+        let is_used_up = !coop::has_budget_remaining();
+        if !is_used_up {
+            spend_one();
+        }
+        is_used_up
+    })
+}
+
+/// For a timer whose `deadline` has passed, and which is about to return `Pending` until a turn.
+#[cold]
+pub(crate) fn check_scheduler(deadline: Tick, waker: &Waker) -> Scheduler {
+    let scheduler = with_record(|record| record.check(deadline, waker));
+    if scheduler == Some(Scheduler::Unknown) {
+        waker.wake_by_ref();
+    }
+    scheduler.unwrap_or(Scheduler::Absent)
+}
+
+/// A time on the system's clock that no turn is known to have come after, however coarse that clock is.
+pub(crate) fn now() -> Tick {
+    let requested_at = with_record(|record| record.requested_at);
+    Tick::now().max(requested_at.unwrap_or_default().next())
+}
+
+/// Whether [`poll_after`] would be ready because of a turn, or because the scheduler is blocked.
+pub(crate) fn has_come_after(time: Tick) -> bool {
+    with_record(|record| {
+        record.turned_after >= time || (record.is_blocked && record.request_turn())
+    }) == Some(true)
+}
+
+/// Waits until this thread's scheduler has made a turn after `time`, which has passed on the
+/// system's clock. It is ready at once if the thread runs no scheduler, or is blocking it.
+pub(crate) fn poll_after(time: Tick, waker: &Waker) -> Poll<()> {
+    match with_record(|record| record.turned_after >= time) {
+        Some(false) => poll_next(time, waker),
+        Some(true) | None => Poll::Ready(()),
+    }
+}
+
+fn poll_next(time: Tick, waker: &Waker) -> Poll<()> {
+    match check_scheduler(time, waker) {
+        Scheduler::Absent | Scheduler::Blocked => return Poll::Ready(()),
+        Scheduler::Unknown => {}
+        Scheduler::Running => wake_after_turn(waker),
+    }
+    Poll::Pending
+}
+
+/// For a timer thread's sleep that a poll has found overdue. No alarm tells it when the last turn was,
+/// so the first such poll after a turn stands in for that turn. A later deadline waits for the next.
+pub(crate) fn poll_overdue_sleep(deadline: Tick, waker: &Waker) -> Poll<()> {
+    let must_wait = with_record(|record| {
+        if record.first_overdue_at.is_none() && record.request_turn() {
+            record.first_overdue_at = Some(record.requested_at);
+        }
+        record
+            .first_overdue_at
+            .is_some_and(|first| first < deadline)
+    });
+    match must_wait == Some(true) && budget_left().is_some() {
+        true => poll_next(deadline, waker),
+        false => Poll::Ready(()),
+    }
+}
+
+/// For a zero delay that is about to end. Once a budget's worth have ended with no turn, it waits for
+/// one. tokio's own yield is not enough, since it leads to no turn if the task is also woken otherwise.
+pub(crate) fn poll_zero_delay(waker: &Waker) -> Poll<()> {
+    let must_wait = with_record(|record| {
+        let must_wait = record.zero_delays == BUDGET;
+        if !must_wait && (record.zero_delays > 0 || record.request_turn()) {
+            record.zero_delays += 1;
+        }
+        must_wait.then_some(record.turned_after.next())
+    });
+    let Some(Some(time)) = must_wait else {
+        return Poll::Ready(());
+    };
+    if budget_left().is_none() || Reading::of_tokio().is_paused() {
+        with_record(|record| record.zero_delays = 0);
+        return Poll::Ready(());
+    }
+    poll_next(time, waker)
+}
