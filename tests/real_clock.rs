@@ -14,8 +14,9 @@ use std::task::Poll;
 use std::thread;
 
 use fastrand::Rng;
-use futures::FutureExt;
 use futures::future::{BoxFuture, Either, join_all, select};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use pairing_timer::{Duration, Instant, Timer};
 use tokio::io::AsyncReadExt;
 use tokio::runtime::Builder;
@@ -37,6 +38,12 @@ enum Program {
     TokioSleep(u64),
     /// Reads a byte that is in the socket before the program starts.
     Read,
+    /// A `FuturesUnordered` of sleeps.
+    Set(Vec<u64>),
+    /// Work that never ends, in chunks with a yield after each.
+    Work,
+    /// A loop whose steps each take longer than its sleeps, until another task has read a byte.
+    Overrun,
     Timeout(u64, Box<Program>),
     Select(Box<Program>, Box<Program>),
 }
@@ -47,7 +54,7 @@ impl Program {
         // Equal and close times are where the timers could disagree.
         let mut gap = || [0, rng.u64(..200), rng.u64(..SPAN)][rng.usize(..3)];
         let (earlier, later) = (end.saturating_sub(gap()), end + gap());
-        let kind = rng.u32(..if depth == 0 { 4 } else { 10 });
+        let kind = rng.u32(..if depth == 0 { 6 } else { 12 });
         let mut inner = || Box::new(Self::random(rng, end, depth - 1, with_tokio_sleeps));
         let never = || Box::new(Self::Never);
         match kind {
@@ -55,9 +62,11 @@ impl Program {
             0 | 1 => Self::Sleep(earlier),
             2 => Self::Read,
             3 => Self::Timeout(earlier, never()),
-            4..=6 => Self::Timeout(later, inner()),
-            7 => Self::Select(inner(), Box::new(Self::Sleep(later))),
-            8 => Self::Select(inner(), Box::new(Self::Timeout(later, never()))),
+            4 => Self::Set(vec![earlier, earlier / 2, end]),
+            5 => Self::Timeout(earlier, Box::new(Self::Work)),
+            6..=8 => Self::Timeout(later, inner()),
+            9 => Self::Select(inner(), Box::new(Self::Sleep(later))),
+            10 => Self::Select(inner(), Box::new(Self::Timeout(later, never()))),
             _ => Self::Select(never(), inner()),
         }
     }
@@ -73,6 +82,13 @@ impl Program {
                 let mut socket = a_byte_in_a_socket();
                 async move { format!("read {}", socket.read_u8().await.unwrap()) }.boxed()
             }
+            Self::Set(times) => {
+                let sleeps = times.iter().map(|time| form.sleep_until(at(time)));
+                let count = sleeps.collect::<FuturesUnordered<_>>().count();
+                count.map(|count| format!("slept {count} times")).boxed()
+            }
+            Self::Work => work(start).boxed(),
+            Self::Overrun => overrun(form.clone(), start).boxed(),
             Self::Timeout(time, inner) => {
                 let (sender, output) = std::sync::mpsc::channel();
                 let inner = inner
@@ -95,6 +111,31 @@ impl Program {
     }
 }
 
+async fn work(start: Instant) -> String {
+    loop {
+        if Instant::now() >= start {
+            thread::sleep(Duration::from_micros(100));
+        }
+        tokio::task::yield_now().await;
+    }
+}
+
+async fn overrun(form: Form, start: Instant) -> String {
+    form.sleep_until(start + ms(10)).await;
+    let mut socket = a_byte_in_a_socket();
+    let reader = tokio::spawn(async move { socket.read_u8().await.unwrap() });
+    // This is less than a task's budget, so only the sleeps can make the loop yield.
+    for _ in 0..40 {
+        let next = Instant::now() + ms(1);
+        thread::sleep(ms(3));
+        form.sleep_until(next).await;
+        if reader.is_finished() {
+            return "the byte was read".into();
+        }
+    }
+    "the reader was starved".into()
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Load {
     None,
@@ -109,6 +150,9 @@ struct Scenario {
     workers: Option<usize>,
     in_a_task: bool,
     load: Load,
+    event_interval: u32,
+    global_queue_interval: u32,
+    max_io_events_per_tick: usize,
 }
 
 struct Outcome {
@@ -126,6 +170,9 @@ impl Scenario {
         };
         let runtime = (builder
             .worker_threads(self.workers.unwrap_or(1))
+            .event_interval(self.event_interval)
+            .global_queue_interval(self.global_queue_interval)
+            .max_io_events_per_tick(self.max_io_events_per_tick)
             .enable_all()
             .build())
         .unwrap();
@@ -204,12 +251,15 @@ fn compare(timer: Timer, with_tokio_sleeps: bool) {
                     workers,
                     in_a_task,
                     load,
+                    event_interval: [61, 7, 1024][rng.usize(..3)],
+                    global_queue_interval: [31, 2, 200][rng.usize(..3)],
+                    max_io_events_per_tick: [1024, 128][rng.usize(..2)],
                 };
                 let random = |_| {
                     let end = rng.u64(..SPAN);
                     Program::random(&mut rng, end, 3, with_tokio_sleeps)
                 };
-                let programs: Vec<_> = (0..20).map(random).collect();
+                let programs: Vec<_> = (0..20).map(random).chain([Program::Overrun]).collect();
                 let differences = (0..ATTEMPTS).map(|_| difference(scenario, &form, &programs));
                 if let Some(every_time) = differences.collect::<Option<Vec<_>>>() {
                     panic!("{form:?} in {scenario:?}: {every_time:#?}");

@@ -1,10 +1,11 @@
-//! What the driver relies on in tokio and tokio does not promise. A failure here, with a new
-//! tokio, points at `src/alarm`.
+//! What the driver reads from tokio and tokio does not promise. A failure here, with a new tokio, means
+//! that order or speed has suffered: see "What we assume of tokio" in `docs/design.md`.
 
 mod support;
 
+use futures::FutureExt;
 use futures::future::lazy;
-use tokio::runtime::Handle;
+use tokio::task::coop::consume_budget;
 use tokio::time::{Duration, Instant, advance, sleep, sleep_until};
 
 use support::*;
@@ -118,10 +119,16 @@ fn the_driver_holds_no_lock_while_it_wakes() {
     }
 }
 
-#[test]
-fn a_runtimes_id_is_never_given_again() {
-    let ids = (0..100).map(|_| runtime(false).block_on(async { Handle::current().id() }));
-    assert_eq!(ids.collect::<std::collections::HashSet<_>>().len(), 100);
+#[tokio::test]
+async fn each_poll_of_a_task_starts_with_a_new_budget() {
+    let spend_all = || {
+        let spend_one = |_: &u32| Box::pin(consume_budget()).now_or_never().is_some();
+        (0..1000).take_while(spend_one).count()
+    };
+    for _ in 0..2 {
+        assert_eq!(spend_all(), 128);
+        tokio::task::yield_now().await;
+    }
 }
 
 #[tokio::test]

@@ -16,6 +16,8 @@ use crate::subjects::{NEXUS, Queue, Timers, all_queues, all_timers, both_timers,
 enum Clock {
     Real,
     Paused,
+    /// With an I/O driver too, as under `#[tokio::test(start_paused = true)]`.
+    PausedWithIo,
 }
 
 pub fn cases() -> Vec<Case> {
@@ -26,21 +28,24 @@ pub fn cases() -> Vec<Case> {
         Case::new("sleep/expire-real", &[M], sleeps).rounds(3),
         Case::new("queue/expire-real", &[M], queues).rounds(3),
     ];
-    let mut add_paused = |prefixes: [&str; 2], name: &str, spread, sizes: &[usize]| {
-        let sleeps = both_timers!(|timers, size| tasks(timers, Clock::Paused, spread, size));
-        let queues = self::queues(Clock::Paused, spread);
+    let mut add_paused = |prefixes: [&str; 2], name: &str, clock, spread, sizes: &[usize]| {
+        let sleeps = both_timers!(|timers, size| tasks(timers, clock, spread, size));
+        let queues = self::queues(clock, spread);
         for (prefix, contenders) in prefixes.into_iter().zip([sleeps, queues]) {
             cases.push(Case::new(format!("{prefix}expire-{name}"), sizes, contenders).rounds(5));
         }
     };
-    add_paused(
-        ["sleep/", "queue/"],
-        "paused",
-        Spread::Over(60),
-        &[100 * K, M],
-    );
+    let (prefixes, minute) = (["sleep/", "queue/"], Spread::Over(60));
+    add_paused(prefixes, "paused", Clock::Paused, minute, &[100 * K, M]);
+    add_paused(prefixes, "test", Clock::PausedWithIo, minute, &[K]);
     for (shape, spread) in SHAPES {
-        add_paused(["shape/sleep-", "shape/queue-"], shape, spread, &[100 * K]);
+        add_paused(
+            ["shape/sleep-", "shape/queue-"],
+            shape,
+            Clock::Paused,
+            spread,
+            &[100 * K],
+        );
     }
     for (name, spread) in [("scattered", Spread::Over(60)), ("together", Spread::Equal)] {
         let queues = all_queues!(|new, size| brought_forward(new, spread, size));
@@ -64,6 +69,7 @@ where
     let (runtime, batches) = match clock {
         Clock::Real => (harness::warm(harness::runtime(false)), 1),
         Clock::Paused => (harness::runtime(true), (100 * K).div_ceil(size)),
+        Clock::PausedWithIo => (harness::test_runtime(), (100 * K).div_ceil(size)),
     };
     let task = runtime.spawn(task(batches));
     [harness::cpu_time(|| runtime.block_on(task).unwrap()) / (batches * size) as f64]

@@ -61,6 +61,12 @@ pub fn runtime(paused: bool) -> Runtime {
     builder.enable_time().start_paused(paused).build().unwrap()
 }
 
+/// The runtime of `#[tokio::test(start_paused = true)]`.
+pub fn test_runtime() -> Runtime {
+    let mut builder = Builder::new_current_thread();
+    builder.enable_all().start_paused(true).build().unwrap()
+}
+
 pub fn two_workers() -> Runtime {
     Builder::new_multi_thread()
         .worker_threads(2)

@@ -1,8 +1,9 @@
 //! Where timers are made, polled and dropped.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
-use std::sync::mpsc;
-use std::task::Waker;
+use std::sync::{Arc, Once, mpsc};
+use std::task::{Wake, Waker};
 use std::thread;
 
 use futures::executor::block_on;
@@ -10,6 +11,7 @@ use futures::future::lazy;
 use pairing_timer::{DelayQueue, Duration, Instant, Sleep, Timer, interval, sleep, timeout};
 use tokio::runtime::Builder;
 
+use crate::support::timeouts::Form;
 use crate::support::*;
 
 async fn use_everything() {
@@ -136,7 +138,7 @@ fn a_handle_of_a_dead_runtime_does_no_harm() {
 fn a_sleep_polled_with_the_same_waker_stays_where_it_was() {
     let (first, second, task) = (runtime(false), runtime(false), Task::new());
     let mut sleep = Box::pin(sleep(HOUR));
-    let mut live_after = |runtime: &tokio::runtime::Runtime, task: &std::sync::Arc<Task>| {
+    let mut live_after = |runtime: &tokio::runtime::Runtime, task: &Arc<Task>| {
         assert!(runtime.block_on(async { task.poll(&mut sleep).is_pending() }));
         [&first, &second].map(|it| it.block_on(async { Timer::default().stats().live }))
     };
@@ -170,7 +172,7 @@ fn dropping_a_runtime_waits_for_a_blocking_closure_that_sleeps() {
 /// A paused clock jumps to what tokio's wheel holds, so its jumps show what the alarm asked for.
 #[test]
 fn tokio_is_never_asked_to_sleep_for_over_a_year() {
-    use std::sync::{Arc, Mutex};
+    use std::sync::Mutex;
 
     let on_tokios_clock = |timer: &Timer| !format!("{timer:?}").contains("precise");
     for timer in timers().into_iter().filter(on_tokios_clock) {
@@ -190,5 +192,97 @@ fn tokio_is_never_asked_to_sleep_for_over_a_year() {
         });
         let stops = stops.lock().unwrap();
         assert!(stops.len() > 100 && stops.windows(2).all(|two| two[1] - two[0] <= YEAR));
+    }
+}
+
+/// Blocks the thread that first wakes it.
+struct Slow(Duration, Once);
+
+impl Wake for Slow {
+    fn wake(self: Arc<Self>) {
+        self.1.call_once(|| thread::sleep(self.0));
+    }
+}
+
+#[test]
+fn tokios_timeout_does_not_overtake_our_sleep_while_our_earlier_timers_are_being_woken() {
+    async fn is_in_time(form: Form, step: Duration) -> Option<bool> {
+        let (start, slow) = (Instant::now(), Arc::new(Slow(3 * step, Once::new())).into());
+        let first = (0..100).map(|_| register(&slow, form.sleep_until(start + step)));
+        let _first: Vec<_> = first.collect::<Option<_>>()?;
+        let timeout = tokio::time::timeout_at(start + 3 * step, form.sleep_until(start + 2 * step));
+        let timeout = register(Waker::noop(), timeout)?;
+        (Instant::now() < start + step).then_some(())?;
+        // This wakes the other worker, so that it takes tokio's driver when the first lets go of it.
+        let handle = tokio::runtime::Handle::current();
+        thread::spawn(move || {
+            block_until(start + step + step / 2);
+            (0..2).for_each(|_| drop(handle.spawn(async {})));
+        });
+        Some(timeout.await.is_ok())
+    }
+    for form in [Form::tokio(), Form::timeout_at(Timer::default())] {
+        let attempt = |step| two_workers().block_on(is_in_time(form.clone(), step));
+        assert!(until_set_up(ms(100), attempt), "{form:?}");
+    }
+}
+
+#[test]
+fn a_sleep_fires_beside_a_busy_worker_after_postponed_sleeps_were_dropped() {
+    let runtime = two_workers();
+    let task = runtime.spawn(async {
+        let mut many: Vec<_> = (0..20_000).map(|_| armed(sleep(HOUR))).collect();
+        let later = Instant::now() + 2 * HOUR;
+        many.iter_mut().for_each(|it| it.as_mut().reset(later));
+        drop(many);
+        // The alarm may have been armed for a sweep, which finds the shard empty.
+        tokio::time::sleep(ms(20)).await;
+        let task = Task::new();
+        let _sleep = armed_soon(&task.clone().into(), ms(200), sleep);
+        drop(register(Waker::noop(), sleep(ms(100))));
+        let start = Instant::now();
+        while task.wakes() == 0 && start.elapsed() < ms(20_000) {
+            thread::sleep(ms(1));
+        }
+        task.wakes()
+    });
+    while !task.is_finished() {
+        // This wakes the other worker, which then parks on tokio's driver.
+        runtime.spawn(async {});
+        thread::sleep(ms(5));
+    }
+    assert_eq!(runtime.block_on(task).unwrap(), 1);
+}
+
+#[test]
+fn timers_go_on_after_another_librarys_waker_has_panicked_in_tokios_driver() {
+    struct Panics;
+    impl Wake for Panics {
+        fn wake(self: Arc<Self>) {
+            std::panic::resume_unwind(Box::new(()));
+        }
+    }
+    let forms = timers().into_iter().map(Form::timeout_at);
+    for form in forms.chain([Form::tokio()]) {
+        // tokio wakes the waker that panics either before ours or after it.
+        for offset in [0, 4] {
+            let (runtime, waiting) = until_set_up(ms(100), |lead| {
+                let (runtime, start) = (runtime(false), Instant::now() + lead);
+                let entered = runtime.enter();
+                let foreign = tokio::time::sleep_until(start + ms(offset));
+                let _foreign = register(&Arc::new(Panics).into(), foreign)?;
+                let _due = register(Waker::noop(), form.sleep_until(start + ms(2)))?;
+                let waiting = register(Waker::noop(), form.sleep_until(start + ms(60)))?;
+                drop(entered);
+                block_until(start + ms(10));
+                let run = AssertUnwindSafe(|| runtime.block_on(std::future::pending::<()>()));
+                assert!(catch_unwind(run).is_err());
+                Some((runtime, waiting))
+            });
+            runtime.block_on(or_hang(async {
+                waiting.await;
+                form.sleep_until(Instant::now() + ms(1)).await;
+            }));
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Tests whose dependencies are slow to build, kept apart so that the others can run without them.
+//! Tests whose dependencies are slow to build, or newer than the library needs, kept apart so that the others can run without them.
 
 /// Runs the code in the manual's page on pacing as doc tests.
 #[cfg(all(doctest, feature = "quinn", feature = "recipes"))]
