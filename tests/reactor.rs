@@ -24,7 +24,7 @@ mod linux {
     use std::task::Waker;
 
     use futures::future::{join_all, lazy};
-    use pairing_timer::{Duration, Instant, Timer, sleep, sleep_until, timeout};
+    use pairing_timer::{Duration, Instant, Timer, sleep, timeout};
     use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
 
     use crate::support::*;
@@ -72,26 +72,29 @@ mod linux {
         }));
     }
 
+    /// A slow machine also makes the wake-ups fewer. So a timer with no slack has the same deadlines
+    /// on the same thread, and an attempt counts only if that one woke far more often.
     pub fn dense_deadlines_share_a_wake_up_each_millisecond(lines: &Receiver<String>) {
+        let timers = [Timer::reactor(), Timer::builder().build_reactor()];
         until_set_up(ms(200), |lead| {
             lines.try_iter().for_each(drop);
             runtime(false).block_on(async {
                 let start = Instant::now() + lead;
                 let deadlines = (0..10_000).map(|n| start + Duration::from_micros(20 * n));
-                let sleeps = deadlines.map(|at| register(Waker::noop(), sleep_until(at)));
+                let sleeps =
+                    deadlines.flat_map(|at| timers.iter().map(move |it| it.sleep_until(at)));
+                let sleeps = sleeps.map(|sleep| register(Waker::noop(), sleep));
                 let mut sleeps: Vec<_> = sleeps.collect::<Option<_>>()?;
-                or_hang(sleeps.pop().unwrap()).await;
+                or_hang(join_all(sleeps.drain(sleeps.len() - timers.len()..))).await;
                 assert!(sleeps.iter().all(|sleep| sleep.is_elapsed()));
                 Some(())
-            })
+            })?;
+            let runs = lines.try_iter().filter(|line| line.contains("handler ran"));
+            let (shared, exact): (Vec<_>, Vec<_>) = runs.partition(|it| it.contains("Adaptive"));
+            let (shared, exact) = (shared.len(), exact.len());
+            assert!((1..260).contains(&shared), "{shared} wake-ups in 200 ms");
+            (exact > 2 * shared + 20).then_some(())
         });
-        // A slow machine can only make them fewer.
-        let wake_ups = lines.try_iter().filter(|line| line.contains("handler ran"));
-        let wake_ups = wake_ups.count();
-        assert!(
-            (1..260).contains(&wake_ups),
-            "{wake_ups} wake-ups in 200 ms"
-        );
     }
 
     pub fn with_no_descriptor_to_be_had_it_says_so_once_and_loses_no_timer(

@@ -2,6 +2,7 @@
 
 use std::future::{pending, poll_fn};
 use std::io::Write;
+use std::sync::mpsc;
 use std::task::Poll;
 use std::thread;
 
@@ -220,5 +221,42 @@ fn a_byte_wins_though_another_worker_has_the_io_driver() {
         let only_waits = cfg!(tokio_unstable) || form.is_on("precise");
         let margin = if only_waits { 100 } else { 30 };
         assert!(ours + margin > tokios, "{ours} against {tokios}: {form:?}");
+    }
+}
+
+/// The work finds no reply, and its thread is suspended. The reply then arrives, and the timer fires.
+#[test]
+fn a_reply_wins_though_another_thread_fires_the_timer_during_the_works_poll() {
+    fn reply_wins(form: &Form, lead: Duration) -> Option<bool> {
+        let (runtime, task) = (two_workers(), Task::new());
+        let (_entered, deadline) = (runtime.enter(), Instant::now() + lead);
+        let ((in_time, was_in_time), theirs, mut polls) = (mpsc::channel(), task.clone(), 0);
+        let work = poll_fn(move |_| {
+            polls += 1;
+            if polls == 2 && Instant::now() < deadline {
+                in_time.send(()).unwrap();
+                while theirs.wakes() == 0 {
+                    assert!(deadline.elapsed() < ms(60_000), "the timer did not fire");
+                    thread::sleep(ms(1));
+                }
+            }
+            match polls {
+                ..=2 => Poll::Pending,
+                _ => Poll::Ready(()),
+            }
+        });
+        let mut timeout = register(&task.clone().into(), form.wrap(deadline, work))?;
+        let poll = task.poll(&mut timeout);
+        was_in_time.try_recv().ok()?;
+        Some(match poll {
+            Poll::Ready(is_ok) => is_ok,
+            Poll::Pending => runtime.block_on(or_hang(timeout)),
+        })
+    }
+    for form in Form::all().into_iter().filter(|form| !form.is_tokios()) {
+        assert!(
+            until_set_up(ms(20), |lead| reply_wins(&form, lead)),
+            "{form:?}"
+        );
     }
 }

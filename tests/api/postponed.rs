@@ -18,27 +18,25 @@ impl Wake for Report {
 }
 
 /// Registers `count` sleeps whose deadlines are multiples of `step` nanoseconds, postpones three in
-/// four, drops a few, and checks every wake-up. Returns false, with nothing checked, if the set-up
+/// four, drops a few, and checks every wake-up. Returns `None`, with nothing checked, if the set-up
 /// took longer than `lead`, which is the time until the first deadline.
-async fn check_wake_ups(timer: &Timer, count: usize, step: u64, lead: Duration) -> bool {
+async fn check_wake_ups(timer: &Timer, count: usize, step: u64, lead: Duration) -> Option<()> {
     let (sender, mut woken) = mpsc::unbounded_channel();
     let mut rng = fastrand::Rng::with_seed(3);
     let mut delay = || Duration::from_nanos(rng.u64(..40_000_000) / step * step);
     let start = Instant::now() + lead;
-    let register = |n| {
-        let mut sleep = Box::pin(timer.sleep_until(start + delay()));
+    let arm = |n| {
         let waker = Waker::from(Arc::new(Report(n, sender.clone())));
-        assert!(poll_with(&waker, &mut sleep).is_pending() || Instant::now() >= start);
-        (n, sleep)
+        Some((n, register(&waker, timer.sleep_until(start + delay()))?))
     };
-    let mut sleeps: Vec<_> = (0..count).map(register).collect();
+    let sleeps: Option<Vec<_>> = (0..count).map(arm).collect();
+    assert!(sleeps.is_some() || Instant::now() >= start, "early");
+    let mut sleeps = sleeps?;
     for (_, sleep) in sleeps.iter_mut().filter(|(n, _)| n % 4 != 0) {
         let later = sleep.deadline() + ms(20) + delay();
         sleep.as_mut().reset(later);
     }
-    if Instant::now() >= start {
-        return false;
-    }
+    (Instant::now() < start).then_some(())?;
     timer.sleep_until(start - ms(50)).await;
     sleeps.retain(|(n, sleep)| n % 7 != 0 || sleep.is_elapsed());
     assert!(sleeps.len() < count || Instant::now() >= start);
@@ -60,17 +58,16 @@ async fn check_wake_ups(timer: &Timer, count: usize, step: u64, lead: Duration) 
     while let Ok((n, _)) = woken.try_recv() {
         assert!(!is_kept(n), "sleep {n} was woken twice");
     }
-    true
+    Some(())
 }
 
 #[test]
 fn they_wake_once_in_order_and_behind_their_equals() {
     for timer in timers() {
         for (count, step) in [(300, 10_000_000), (20_000, 10_000_000), (20_000, 1)] {
-            let mut lead = ms(200 + count as u64 / 25);
-            while !runtime(false).block_on(or_hang(check_wake_ups(&timer, count, step, lead))) {
-                lead *= 2;
-            }
+            until_set_up(ms(200 + count as u64 / 25), |lead| {
+                runtime(false).block_on(or_hang(check_wake_ups(&timer, count, step, lead)))
+            });
         }
     }
 }

@@ -124,6 +124,46 @@ fn a_timeout_does_not_overtake_a_sleep_that_another_worker_is_about_to_fire() {
     assert!(result.is_ok());
 }
 
+/// The worker is suspended in tokio's driver, after it has fired our alarm and before the inner sleep.
+#[test]
+fn a_timeout_does_not_overtake_a_sleep_in_a_later_batch_of_tokios() {
+    let result = until_set_up(ms(128), |time| {
+        let (runtime, in_batch) = (two_workers(), Suspension::new());
+        let (_entered, at) = (runtime.enter(), Instant::now() + time);
+        let _arms_the_alarm = register(Waker::noop(), sleep_until(at))?;
+        let _batch = a_batch_of_tokios(&in_batch.waker, at)?;
+        let mut timeout = register(Waker::noop(), timeout_at(at, tokio::time::sleep_until(at)))?;
+        (Instant::now() < at).then_some(())?;
+        in_batch.wait_for_start();
+        let poll = poll_with(Waker::noop(), &mut timeout);
+        drop(in_batch);
+        Some(match poll {
+            Poll::Ready(result) => result,
+            Poll::Pending => runtime.block_on(or_hang(timeout)),
+        })
+    });
+    assert!(result.is_ok());
+}
+
+/// The shutdown is suspended before it has reached our alarm, which the reset then moves.
+#[test]
+fn a_reset_during_a_shutdown_strands_no_other_sleep() {
+    for runtime in [runtime(false), two_workers()] {
+        let (in_batch, task, start) = (Suspension::new(), Task::new(), Instant::now());
+        let entered = runtime.enter();
+        let _batch = a_batch_of_tokios(&in_batch.waker, start + HOUR).unwrap();
+        let mut moved = armed(sleep_until(start + 30 * HOUR));
+        let _other = register(&task.clone().into(), sleep_until(start + 40 * HOUR)).unwrap();
+        drop(entered);
+        let shutdown = std::thread::spawn(|| drop(runtime));
+        in_batch.wait_for_start();
+        moved.as_mut().reset(start + 20 * HOUR);
+        drop(in_batch);
+        shutdown.join().unwrap();
+        crate::support::runtime(false).block_on(or_hang(task.woken()));
+    }
+}
+
 /// Suspends the only worker, calls `set_up`, and resumes the worker when `set_up`'s timers are overdue.
 /// They must be due within 30 ms of the instant that it is given. Also returns a task which calls
 /// `report` as soon as tokio's driver has fired them.

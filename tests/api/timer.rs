@@ -1,5 +1,5 @@
 use std::io::ErrorKind;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::task::{Wake, Waker};
 use std::thread;
 
@@ -105,4 +105,62 @@ async fn a_precise_timer_ignores_a_paused_clock() {
     queue.insert((), ms(5));
     queue.next_expired().await;
     assert!(start.elapsed() >= ms(10));
+}
+
+/// Notes the time of its wake-up. It wakes no thread, which would hold up the next waker.
+#[derive(Default)]
+struct Stopwatch(OnceLock<Instant>);
+
+impl Wake for Stopwatch {
+    fn wake(self: Arc<Self>) {
+        let _ = self.0.set(Instant::now());
+    }
+}
+
+/// Sleeps until each of `offsets` after a start that is at least `lead` away. Returns how late each
+/// waker was called, and panics if one was early.
+fn lateness(timer: &Timer, lead: Duration, offsets: &[Duration]) -> Vec<Duration> {
+    let sleeps = until_set_up(lead, |lead| {
+        let start = Instant::now() + lead;
+        let arm = |&offset| {
+            let woken = Arc::<Stopwatch>::default();
+            let waker = Arc::clone(&woken).into();
+            Some((register(&waker, timer.sleep_until(start + offset))?, woken))
+        };
+        let sleeps: Vec<_> = offsets.iter().map(arm).collect::<Option<_>>()?;
+        (Instant::now() < start).then_some(sleeps)
+    });
+    let lateness = sleeps.iter().map(|(sleep, woken)| {
+        while woken.0.get().is_none() {
+            assert!(sleep.deadline().elapsed() < ms(60_000), "it was not woken");
+            thread::sleep(ms(5));
+        }
+        let woken_at = *woken.0.get().unwrap();
+        let early_by = sleep.deadline() - woken_at;
+        assert!(early_by.is_zero(), "{early_by:?} early on {timer:?}");
+        woken_at - sleep.deadline()
+    });
+    lateness.collect()
+}
+
+/// The deadlines are in pairs, so that some fall just after the wake-up for another.
+#[test]
+fn no_waker_is_called_before_its_deadline() {
+    let pair = |n| [0, n].map(|gap| Duration::from_micros(1100 * n + 2 * gap));
+    let offsets: Vec<_> = (0..150).flat_map(pair).collect();
+    for timer in timers() {
+        let runtime = workers();
+        let _entered = runtime.enter();
+        assert_eq!(lateness(&timer, ms(20), &offsets).len(), offsets.len());
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_precise_timer_can_be_less_than_half_a_millisecond_late() {
+    let timer = Timer::precise().unwrap();
+    for wait in [ms(1), ms(5)] {
+        let is_punctual = |_| lateness(&timer, wait, &[Duration::ZERO])[0] < ms(1) / 2;
+        assert!((0..1000).any(is_punctual), "after a wait of {wait:?}");
+    }
 }

@@ -1,5 +1,6 @@
 //! Timeouts on a busy or blocked runtime, on the real clock. Each case runs on tokio's timer too.
 
+use std::collections::HashSet;
 use std::future::{pending, poll_fn, ready};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
@@ -7,7 +8,7 @@ use std::task::{Poll, Waker};
 use std::thread;
 
 use futures::FutureExt;
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use pairing_timer::{Duration, Instant};
 use tokio::io::AsyncReadExt;
 use tokio::runtime::Handle;
@@ -160,36 +161,52 @@ fn a_timeout_beats_a_later_sleep_in_a_biased_select() {
 
 #[test]
 fn a_timeout_does_not_overtake_an_earlier_or_equal_sleep_inside_it() {
-    async fn overtaken(form: &Form, inner: &Form) -> usize {
-        let (start, mut rng) = (Instant::now() + ms(10), fastrand::Rng::with_seed(1));
+    /// Returns `None` unless every timeout was waiting before the first deadline, and the runtime
+    /// woke several times among the deadlines. One late wake-up for them all would show nothing.
+    async fn check(form: &Form, inner: &Form, count: u32, lead: Duration) -> Option<()> {
+        let (start, span) = (Instant::now() + lead, lead / 2);
+        let mut rng = fastrand::Rng::with_seed(1);
         let call = |n: u32| {
-            let at = start + Duration::from_micros(rng.u64(..15_000));
+            let at = start + span.mul_f64(rng.f64());
             let mut sleep = inner.sleep_until(at);
             // This puts some of the sleeps into another shard than their timeouts.
             let is_over = n.is_multiple_of(3) && Task::new().poll(&mut sleep).is_ready();
             let sleep = if is_over { ready(()).boxed() } else { sleep };
             let mut timeout = form.wrap(at + Duration::from_micros(100) * (n % 2), sleep);
             tokio::spawn(async move {
-                let first_poll = futures::poll!(&mut timeout);
+                let (first_poll, polled_at) = (futures::poll!(&mut timeout), Instant::now());
                 // With workers, a first poll can race with the firing of the sleep, on tokio's too.
-                let raced = Instant::now() >= at && Handle::current().metrics().num_workers() > 1;
-                match first_poll {
+                let raced = polled_at >= at && Handle::current().metrics().num_workers() > 1;
+                let in_time = match first_poll {
                     Poll::Ready(in_time) => in_time || raced,
                     Poll::Pending => timeout.await,
-                }
+                };
+                (in_time, polled_at, Instant::now())
             })
         };
-        let calls = join_all((0..1500).map(call)).await;
-        calls.into_iter().filter(|it| !it.as_ref().unwrap()).count()
+        let calls = try_join_all((0..count).map(call)).await.unwrap();
+        let overtaken = calls.iter().filter(|(in_time, ..)| !in_time).count();
+        assert_eq!(overtaken, 0, "{form:?} around a sleep of {inner:?}");
+        let were_waiting = calls.iter().all(|&(_, polled_at, _)| polled_at < start);
+        let ends = calls.iter().map(|&(.., ended_at)| ended_at - start);
+        let milliseconds: HashSet<_> =
+            (ends.filter(|&it| it < span).map(|it| it.as_millis())).collect();
+        (were_waiting && milliseconds.len() >= 8).then_some(())
     }
     let tokios = Form::tokio();
-    assert_eq!(runtime(false).block_on(overtaken(&tokios, &tokios)), 0);
+    until_set_up(ms(40), |lead| {
+        runtime(false).block_on(check(&tokios, &tokios, 1500, lead))
+    });
     let on_default = |form: &Form| form.is_on("default") && form.is_absolute;
     for form in Form::all().into_iter().filter(on_default) {
         for inner in [&tokios, &form] {
-            for runtime in [runtime(false), two_workers()] {
-                let overtaken = runtime.block_on(overtaken(&form, inner));
-                assert_eq!(overtaken, 0, "{form:?} around a sleep of {inner:?}");
+            for make in [|| runtime(false), two_workers] {
+                // Many calls fill several batches. Few let a timeout be polled before the next turn.
+                for count in [1500, 200] {
+                    until_set_up(ms(40), |lead| {
+                        make().block_on(check(&form, inner, count, lead))
+                    });
+                }
             }
         }
     }

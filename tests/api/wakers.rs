@@ -1,10 +1,12 @@
 //! Wakers that do more than wake.
 
+use std::future::{pending, poll_fn};
 use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
-use std::task::{Wake, Waker};
+use std::task::{Context, Poll, Wake, Waker};
 
-use pairing_timer::{Instant, Sleep};
+use pairing_timer::{Duration, Instant, Sleep, Timer};
 
 use crate::support::*;
 
@@ -43,12 +45,6 @@ impl Wake for Panics {
     }
 }
 
-fn armed_with(waker: Waker, sleep: Sleep) -> Pin<Box<Sleep>> {
-    let mut sleep = Box::pin(sleep);
-    assert!(poll_with(&waker, &mut sleep).is_pending());
-    sleep
-}
-
 on_every_driver! {
     async fn a_waker_may_drop_and_reset_other_timers(timer) {
         type Way = fn(&mut Option<Pin<Box<Sleep>>>);
@@ -60,13 +56,14 @@ on_every_driver! {
         for fire_or_drop_the_waker in ways {
             let task = Task::new();
             let dropped = armed(timer.sleep(HOUR));
-            let moved = Arc::new(Mutex::new(armed_with(task.clone().into(), timer.sleep(HOUR))));
+            let moved = Arc::new(Mutex::new(register(&task.clone().into(), timer.sleep(HOUR)).unwrap()));
             let (theirs, soon) = (moved.clone(), Instant::now() + ms(10));
             let waker = meddler(move || {
                 drop(dropped);
                 theirs.lock().unwrap().as_mut().reset(soon);
             });
-            let mut sleep = Some(armed_with(waker, timer.sleep(HOUR)));
+            let mut sleep = Some(register(&waker, timer.sleep(HOUR)).unwrap());
+            drop(waker);
             fire_or_drop_the_waker(&mut sleep);
             task.woken().await;
         }
@@ -103,12 +100,53 @@ on_every_driver! {
     }
 
     async fn a_waker_whose_drop_panics_leaves_the_heap_whole(timer) {
-        let sleep = armed_with(meddler(|| panic!("boom")), timer.sleep(HOUR));
+        let sleep = register(&meddler(|| panic!("boom")), timer.sleep(HOUR)).unwrap();
         assert_eq!(panic_message(|| drop(sleep)), "boom");
-        let mut sleep = armed_with(meddler(|| panic!("boom")), timer.sleep(HOUR));
+        let mut sleep = register(&meddler(|| panic!("boom")), timer.sleep(HOUR)).unwrap();
         assert_eq!(panic_message(|| poll_with(Waker::noop(), &mut sleep)), "boom");
         sleep.as_mut().reset(Instant::now() + ms(20));
         sleep.await;
         assert_eq!(timer.stats().live, 0);
+    }
+}
+
+#[test]
+fn a_waker_that_panics_when_an_overdue_timeout_has_had_its_turn_does_not_stop_the_runtime() {
+    /// Passes each wake-up on. It then panics, unless the timeout is being polled.
+    struct PanicsBetweenPolls {
+        task: Waker,
+        is_polling: AtomicBool,
+        has_panicked: AtomicBool,
+    }
+    impl Wake for PanicsBetweenPolls {
+        fn wake(self: Arc<Self>) {
+            self.task.wake_by_ref();
+            if !self.is_polling.load(SeqCst) {
+                self.has_panicked.store(true, SeqCst);
+                std::panic::resume_unwind(Box::new(()));
+            }
+        }
+    }
+    async fn has_panicked(timer: Timer) -> bool {
+        let state = Arc::new(PanicsBetweenPolls {
+            task: poll_fn(|cx| Poll::Ready(cx.waker().clone())).await,
+            is_polling: false.into(),
+            has_panicked: false.into(),
+        });
+        let waker = Waker::from(state.clone());
+        let mut timeout = Box::pin(timer.timeout(Duration::ZERO, pending::<()>()));
+        let result = poll_fn(|_| {
+            state.is_polling.store(true, SeqCst);
+            let poll = timeout.as_mut().poll(&mut Context::from_waker(&waker));
+            state.is_polling.store(false, SeqCst);
+            poll
+        });
+        assert!(result.await.is_err());
+        state.has_panicked.load(SeqCst)
+    }
+    for timer in timers() {
+        let runtime = runtime(true);
+        let task = runtime.spawn(or_hang(has_panicked(timer.clone())));
+        assert!(runtime.block_on(task).unwrap(), "{timer:?}");
     }
 }

@@ -73,6 +73,13 @@ pub fn timers() -> Vec<Timer> {
     ]
 }
 
+/// Whether `timer` is of the given kind: "default", "reactor" or "precise".
+#[track_caller]
+pub fn is_of_kind(timer: &Timer, kind: &str) -> bool {
+    assert!(["default", "reactor", "precise"].contains(&kind));
+    format!("{timer:?}").contains(kind)
+}
+
 /// How many descriptors the process has open, where the system says.
 pub fn descriptors() -> usize {
     std::fs::read_dir("/proc/self/fd").map_or(0, Iterator::count)

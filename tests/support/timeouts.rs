@@ -7,7 +7,7 @@ use futures::future::BoxFuture;
 use pairing_timer::deadline::{until, within};
 use pairing_timer::{Instant, Timer};
 
-use super::timers;
+use super::{is_of_kind, timers};
 
 pub type Work = BoxFuture<'static, ()>;
 
@@ -113,9 +113,9 @@ impl Form {
         self.timer.is_none()
     }
 
-    /// Whether it is on our timer of the given kind: "default", "reactor" or "precise".
+    /// Whether it is on our timer of the given kind. See [`is_of_kind`].
     pub fn is_on(&self, kind: &str) -> bool {
-        format!("{:?}", self.timer).contains(kind)
+        self.timer.as_ref().is_some_and(|it| is_of_kind(it, kind))
     }
 }
 
