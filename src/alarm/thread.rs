@@ -34,8 +34,8 @@ impl TimerThread {
         std::thread::Builder::new()
             .name(name.into())
             .spawn(move || {
-                // Linux lets a sleeping thread be 50 µs late unless it asks otherwise.
-                #[cfg(target_os = "linux")]
+                // Linux lets a sleeping thread be 50 µs late unless it asks otherwise. Miri lacks the call.
+                #[cfg(all(target_os = "linux", not(miri)))]
                 let _ = rustix::thread::set_current_timer_slack(Some(std::num::NonZeroU64::MIN));
                 event!(DEBUG, "driver started", thread = id, slack = slack);
                 theirs.run();

@@ -8,8 +8,9 @@ use tokio::time::Instant;
 use super::{Tick, real_now};
 
 /// How often to read a system clock that does not move, before concluding that it is simulated.
-/// That takes over 10 µs, which outlasts a step of any clock that is fit for timers.
-const MAX_READS: usize = 1024;
+/// That takes over 10 µs, which outlasts a step of any clock that is fit for timers. Under Miri a
+/// reading is slow, and the clock moves at each.
+const MAX_READS: usize = if cfg!(miri) { 4 } else { 1024 };
 
 /// What a clock was doing when it was read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,6 +3,10 @@
 //! A heap is one heap-ordered tree, named by its root; `None` is the empty heap. The functions
 //! here only move links. They do not allocate or recurse, and they leave a removed node with no
 //! links, ready to be inserted again.
+//!
+//! This module has no `unsafe`, but the driver's memory safety rests on its being correct. There the
+//! links are pointers, and a removed node may be freed at once. A link that was left pointing to it
+//! would be a use after free.
 
 use std::hint::select_unpredictable;
 

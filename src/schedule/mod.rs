@@ -2,6 +2,10 @@
 //!
 //! A small schedule is one pure pairing heap. A large one puts new nodes into [`windows`]. Each heap
 //! puts off its pairing pass until [`Schedule::first`] needs its minimum.
+//!
+//! This module has no `unsafe`, but the driver's memory safety rests on its being correct. There a
+//! node's id is a pointer into a timer, which may be freed as soon as the node is removed. So a
+//! schedule must keep no id of a removed node, and must return or touch only scheduled ones.
 
 mod postponed;
 mod prefetch;
@@ -22,8 +26,8 @@ use crate::clock::Tick;
 use crate::heap::slab::{Index, Nodes};
 use crate::heap::tree::{self, Store};
 
-/// While this many nodes are scheduled, new ones go into windows.
-const WINDOWS_FROM: usize = 2048;
+/// While this many nodes are scheduled, new ones go into windows. Miri can afford only a few nodes.
+const WINDOWS_FROM: usize = if cfg!(miri) { 12 } else { 2048 };
 /// After this many inserts in rising order, the next is expected to rise too.
 const RISING_THRESHOLD: u32 = 8;
 

@@ -14,8 +14,8 @@ use super::window::WindowId;
 use super::{Ranked, Schedule};
 use crate::clock::Tick;
 
-/// How many nodes one step walks, before other work may run.
-const NODES_PER_STEP: usize = 4096;
+/// How many nodes one step walks, before other work may run. Miri can afford only a few nodes.
+const NODES_PER_STEP: usize = if cfg!(miri) { 8 } else { 4096 };
 /// The pause between the steps of a sweep.
 const STEP_PAUSE: Duration = Duration::from_micros(250);
 

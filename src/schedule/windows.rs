@@ -19,10 +19,10 @@ use crate::clock::Tick;
 use crate::heap::forest::Forest;
 use crate::heap::tree;
 
-/// This many expiries in one wake-up are a burst.
-const BURST: usize = 48;
-/// A window with fewer nodes is not worth prefetching.
-const PREFETCH_FROM: u16 = 8;
+/// This many expiries in one wake-up are a burst. Miri can afford only a few.
+const BURST: usize = if cfg!(miri) { 2 } else { 48 };
+/// A window with fewer nodes is not worth prefetching. Under Miri, no window gets that full.
+const PREFETCH_FROM: u16 = if cfg!(miri) { 2 } else { 8 };
 
 pub(super) struct Windows<Id> {
     pub(super) table: Table<Id>,
