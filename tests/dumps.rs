@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use futures::FutureExt;
-use pairing_timer::{Duration, Instant};
+use pairing_timer::{DelayMap, DelayQueue, Duration, Instant};
 use tokio::runtime::Handle;
 use tokio::runtime::dump::Trace;
 use tokio::task::yield_now;
@@ -87,14 +87,26 @@ fn a_first_poll_under_a_trace_loses_no_timer() {
 }
 
 #[tokio::test]
-async fn a_dump_does_not_show_where_our_sleep_waits() {
-    async fn is_shown(form: Form) -> bool {
-        let task = tokio::spawn(form.sleep_until(Instant::now() + HOUR));
+async fn a_dump_shows_where_our_timers_wait_only_with_diagnostics() {
+    async fn is_shown(wait: impl Future<Output: Send> + Send + 'static) -> bool {
+        let task = tokio::spawn(wait);
         yield_now().await;
         let dump = Handle::current().dump().await;
         let traced = dump.tasks().iter().find(|it| it.id() == task.id()).unwrap();
         !traced.trace().resolve_backtraces().is_empty()
     }
-    assert!(is_shown(Form::tokio()).await);
-    assert!(!is_shown(Form::timeout_at(Default::default())).await);
+    assert!(is_shown(tokio::time::sleep(HOUR)).await);
+
+    let mut ticks = pairing_timer::interval_at(Instant::now() + HOUR, HOUR);
+    let (mut queue, mut map) = (DelayQueue::new(), DelayMap::new());
+    queue.insert((), HOUR);
+    map.insert((), (), HOUR);
+    let shown = [
+        is_shown(pairing_timer::sleep(HOUR)).await,
+        is_shown(pairing_timer::timeout(HOUR, pending::<()>())).await,
+        is_shown(async move { ticks.tick().await }).await,
+        is_shown(async move { queue.next_expired().await }).await,
+        is_shown(async move { map.next_expired().await }).await,
+    ];
+    assert_eq!(shown, [cfg!(feature = "diagnostics"); 5]);
 }

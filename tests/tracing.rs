@@ -12,7 +12,11 @@ use support::*;
 fn a_driver_reports_its_life_and_does_not_wake_while_idle() {
     let lines = trace_lines();
     let expect = |words: &[&str]| {
-        let line = lines.recv_timeout(ms(20_000)).unwrap();
+        let mut lines = std::iter::repeat_with(|| lines.recv_timeout(ms(20_000)).unwrap());
+        // The `diagnostics` feature adds events for tokio-console.
+        let line = lines
+            .find(|it| !it.contains("runtime::resource::"))
+            .unwrap();
         assert!(words.iter().all(|word| line.contains(word)), "{line}");
         line
     };

@@ -36,6 +36,7 @@ use crate::timeout::Timeout;
 /// assert_eq!(spawn_part().await, Ok(None));
 /// # }
 /// ```
+#[cfg_attr(feature = "diagnostics", track_caller)]
 pub fn inherit<F: IntoFuture>(future: F) -> Inherit<F::IntoFuture> {
     let frame = Frame::current();
     let deadline = frame.map_or(Tick::NEVER.into(), |frame| frame.deadline);

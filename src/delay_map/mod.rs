@@ -68,10 +68,12 @@ struct Item<K, V> {
 
 impl<K, V> DelayMap<K, V> {
     /// Creates an empty map, without allocating. It needs no runtime until it is polled.
+    #[cfg_attr(feature = "diagnostics", track_caller)]
     pub fn new() -> Self {
         Self::on(DriverChoice::DEFAULT)
     }
 
+    #[cfg_attr(feature = "diagnostics", track_caller)]
     pub(crate) fn on(driver: DriverChoice) -> Self {
         Self::from_parts(driver, RandomState::new())
     }
@@ -330,13 +332,15 @@ impl<K, V, S> DelayMap<K, V, S> {
     /// map.insert(7, "request", Duration::from_secs(1));
     /// assert_eq!(map.get(&7), Some(&"request"));
     /// ```
+    #[cfg_attr(feature = "diagnostics", track_caller)]
     pub fn with_hasher(hasher: S) -> Self {
         Self::from_parts(DriverChoice::DEFAULT, hasher)
     }
 
+    #[cfg_attr(feature = "diagnostics", track_caller)]
     fn from_parts(driver: DriverChoice, hasher: S) -> Self {
         Self {
-            core: QueueCore::new(driver),
+            core: QueueCore::new("DelayMap", driver),
             table: Table::default(),
             hasher,
         }
@@ -488,6 +492,7 @@ impl<K: RefUnwindSafe, V: RefUnwindSafe, S: RefUnwindSafe> RefUnwindSafe for Del
 
 // Only for the standard hasher: with any `S`, `DelayMap::default()` would need a type annotation.
 impl<K, V> Default for DelayMap<K, V> {
+    #[cfg_attr(feature = "diagnostics", track_caller)]
     fn default() -> Self {
         Self::new()
     }

@@ -62,13 +62,15 @@ pub struct DelayQueue<T> {
 /// Adding, moving and removing items.
 impl<T> DelayQueue<T> {
     /// Creates an empty queue, without allocating. It needs no runtime until it is polled.
+    #[cfg_attr(feature = "diagnostics", track_caller)]
     pub fn new() -> Self {
         Self::on(DriverChoice::DEFAULT)
     }
 
+    #[cfg_attr(feature = "diagnostics", track_caller)]
     pub(crate) fn on(driver: DriverChoice) -> Self {
         Self {
-            core: QueueCore::new(driver),
+            core: QueueCore::new("DelayQueue", driver),
             moved: HashMap::new(),
         }
     }
@@ -524,6 +526,7 @@ impl<T> Stream for DelayQueue<T> {
 impl<T> Unpin for DelayQueue<T> {}
 
 impl<T> Default for DelayQueue<T> {
+    #[cfg_attr(feature = "diagnostics", track_caller)]
     fn default() -> Self {
         Self::new()
     }

@@ -1,6 +1,7 @@
 //! A driver's counters. Each shard has its own, so that threads share none.
 
-/// What a driver has done so far, from [`Timer::stats`](crate::Timer::stats).
+/// What a driver has done so far, from [`Timer::stats`](crate::Timer::stats) or
+/// [`Monitor::stats`](crate::Monitor::stats).
 ///
 /// `armed` is always `live + cancelled + fired`. A timer counts from its first poll, so a timeout
 /// around a ready future does not count at all. A whole [`DelayQueue`](crate::DelayQueue) or

@@ -112,7 +112,8 @@ impl Watch {
     }
 
     fn await_next_check(self: &Arc<Self>) {
-        let mut timer = Box::pin(Sleep::after(self.driver.clone(), CHECK_PERIOD));
+        let check_at = self.driver.now_tick().after(CHECK_PERIOD);
+        let mut timer = Box::pin(Sleep::unlisted(self.driver.clone(), check_at));
         let waker = Waker::from(Arc::new(CheckWaker(Arc::downgrade(self))));
         let poll = Pin::new(&mut unconstrained(&mut timer)).poll(&mut Context::from_waker(&waker));
         match poll.is_pending() {

@@ -12,6 +12,7 @@ mod hyper;
 mod interval;
 #[cfg(feature = "io")]
 mod io;
+mod monitor;
 mod overdue;
 mod postponed;
 #[cfg(all(feature = "reactor", target_os = "linux"))]

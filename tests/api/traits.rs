@@ -212,7 +212,7 @@ fn an_idle_timeout_has_the_traits_of_tokios_stream_wrappers() {
 
 #[test]
 fn a_sleep_is_small() {
-    assert!(size_of::<Sleep>() <= 96);
+    assert!(cfg!(feature = "diagnostics") || size_of::<Sleep>() <= 96);
     assert_eq!(size_of::<Timer>(), size_of::<usize>());
 }
 
