@@ -10,6 +10,7 @@ use std::thread;
 use futures::{FutureExt, StreamExt};
 use pairing_timer::delay_queue::{Receiver, SendError, Sender, channel};
 use pairing_timer::{DelayQueue, Duration, Instant};
+use tokio::io::AsyncReadExt;
 use tokio::time::advance;
 
 use crate::support::*;
@@ -353,14 +354,16 @@ fn no_item_is_early_after_a_move_to_a_clock_that_is_behind() {
     });
 }
 
+struct InsertOnDrop(Sender<()>);
+
+impl Drop for InsertOnDrop {
+    fn drop(&mut self) {
+        self.0.insert((), ms(1)).unwrap();
+    }
+}
+
 #[test]
 fn a_threads_last_destructor_can_insert() {
-    struct InsertOnDrop(Sender<()>);
-    impl Drop for InsertOnDrop {
-        fn drop(&mut self) {
-            self.0.insert((), ms(1)).unwrap();
-        }
-    }
     thread_local!(static LAST: std::cell::OnceCell<InsertOnDrop> = const { std::cell::OnceCell::new() });
     runtime(false).block_on(async {
         let (sender, receiver) = channel();
@@ -372,6 +375,16 @@ fn a_threads_last_destructor_can_insert() {
         drop(sender);
         assert_eq!(or_hang(receiver.count()).await, 2);
     });
+}
+
+#[test]
+fn a_task_that_another_runtime_refuses_can_insert_as_it_is_dropped() {
+    let (own, ended) = (runtime(false), workers().handle().clone());
+    let (sender, receiver) = own.block_on(async { channel() });
+    let (guard, entered) = (InsertOnDrop(sender), ended.enter());
+    tokio::spawn(async move { drop(guard) });
+    drop(entered);
+    assert_eq!(own.block_on(or_hang(receiver.count())), 1);
 }
 
 #[test]
@@ -389,4 +402,30 @@ fn a_loop_of_zero_delays_lets_other_tasks_run() {
     }
     runtime(false).block_on(test());
     futures::executor::block_on(test());
+}
+
+#[test]
+fn a_loop_of_zero_delays_lets_a_socket_be_read_within_a_budget() {
+    async fn steps_before_a_read(timer: pairing_timer::Timer) -> usize {
+        let ((sender, mut receiver), mut socket) = (timer.delay_channel(), a_byte_in_a_socket());
+        let reader = tokio::spawn(async move { socket.read_u8().await.unwrap() });
+        let mut steps = 0;
+        while !reader.is_finished() && steps < 1000 {
+            sender.insert((), Duration::ZERO).unwrap();
+            // Waking the task keeps tokio's own yield from leading to an I/O poll.
+            let restless = std::future::poll_fn(|cx| {
+                cx.waker().wake_by_ref();
+                receiver.poll_recv(cx)
+            });
+            restless.await;
+            steps += 1;
+        }
+        steps
+    }
+    for timer in timers() {
+        let (runtime, test) = (runtime(false), or_hang(steps_before_a_read(timer.clone())));
+        let steps = runtime.block_on(runtime.spawn(test)).unwrap();
+        // The turn that wakes the reader may put it behind one more poll of the loop.
+        assert!(steps <= 2 * 128 + 2, "{steps} steps on {timer:?}");
+    }
 }
