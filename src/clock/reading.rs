@@ -1,6 +1,7 @@
 //! Reading tokio's clock, which tests can pause, and which a thread that is ending cannot reach.
 
 use std::cell::Cell;
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::time::Instant;
@@ -62,12 +63,21 @@ impl Reading {
         Self { now, state }
     }
 
-    /// As [`Self::of_tokio`], but quicker if the clock is still paused where this reading found it.
+    /// As [`Self::of_tokio`], but quicker if the clock was paused, and has since moved by whole
+    /// milliseconds, as auto-advance moves it.
+    ///
+    /// A clock that has been resumed does that about once in a million readings, and passes for paused
+    /// until the next. That is harmless: the time is a true reading, so nothing fires early, and no
+    /// alarm is left out on a paused clock. An overdue timer may miss its wait for a turn.
     pub(crate) fn refreshed(self) -> Self {
-        if self.is_paused() && Tick::of(tokio_now()) == self.now {
-            return self;
-        }
-        Self::of_tokio()
+        self.still_paused(|| Tick::of(tokio_now()))
+            .unwrap_or_else(Self::of_tokio)
+    }
+
+    fn still_paused(self, tokio: impl FnOnce() -> Tick) -> Option<Self> {
+        let now = self.is_paused().then(tokio)?;
+        (now.rounded_down(self.now, Duration::from_millis(1)) == now)
+            .then_some(Self { now, ..self })
     }
 
     #[inline]
@@ -131,6 +141,16 @@ mod tests {
                 }
             }
         }
+    }
+
+    #[test]
+    fn a_wrong_guess_of_paused_shows_the_true_time_and_ends_at_the_next_reading() {
+        let paused = Reading::of(|| Tick(5), || Tick(5));
+        let guess = paused.still_paused(|| Tick(3_000_005)).unwrap();
+        assert_eq!(guess.now, Tick(3_000_005));
+        assert!(guess.still_paused(|| Tick(3_000_045)).is_none());
+        let running = Reading::of_system();
+        assert!(running.still_paused(|| running.now).is_none());
     }
 
     #[test]

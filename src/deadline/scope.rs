@@ -126,12 +126,10 @@ impl Entered {
         if is_first_try && !self.is_inherited {
             set_first_try(true);
         }
-        Poll::Ready(
-            match ready!(timeout.as_mut().poll_output(has_refused_for, cx)) {
-                Some(output) => Ok(output),
-                None => Err(self.fail(timeout.sleep(), timeout.location())),
-            },
-        )
+        // A second poll would make a refused scope fail, ahead of this one.
+        let allows_second_poll = || !CURRENT.get().is_some_and(|frame| frame.has_refused);
+        let poll = (timeout.as_mut()).poll_output(has_refused_for, allows_second_poll, cx);
+        Poll::Ready(ready!(poll).ok_or_else(|| self.fail(timeout.sleep(), timeout.location())))
     }
 
     /// Closes a scope whose `timer` has expired. The error names the scope that set that deadline.

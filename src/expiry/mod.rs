@@ -20,8 +20,8 @@ use crate::scheduler::is_current_thread_runtime;
 use crate::scheduler::turn::Stall;
 use crate::sleep::Sleep;
 use crate::sleep::budget::{spend_budget_before_failing, yield_periodically_outside_tokio};
-use nested::InnerTimeouts;
 pub(crate) use nested::record_overdue_pending;
+use nested::{InnerTimeouts, RecordCount};
 use wait::Wait;
 
 pin_project! {
@@ -57,8 +57,25 @@ impl Drop for OptionalWaits {
     }
 }
 
-/// What a timeout notes before it polls its operation. Keep it until the timeout's own poll
-/// returns: dropping it passes what it has learnt of inner timeouts on to the enclosing one.
+/// What a timeout notes before it polls its operation.
+#[derive(Clone, Copy)]
+pub(crate) struct Snapshot {
+    had_budget: bool,
+    records: RecordCount,
+}
+
+impl Snapshot {
+    #[inline(always)]
+    pub(crate) fn take() -> Self {
+        Self {
+            had_budget: coop::has_budget_remaining(),
+            records: RecordCount::read(),
+        }
+    }
+}
+
+/// A [`Snapshot`] that also watches the timeouts inside the operation. Keep it until the timeout's own
+/// poll returns: dropping it passes what it has learnt of them on to the enclosing one.
 pub(crate) struct BeforePoll {
     had_budget: bool,
     had_fired: bool,
@@ -102,17 +119,34 @@ impl Expiry {
         this.sleep.reset_to(deadline);
     }
 
+    #[inline(always)]
+    pub(crate) fn has_fired(&self) -> bool {
+        self.sleep.entry().has_fired()
+    }
+
     #[inline]
     pub(crate) fn before_poll(&self) -> BeforePoll {
-        let (had_fired, inner) = (self.sleep.entry().has_fired(), InnerTimeouts::default());
+        self.before_poll_from(Snapshot::take(), self.has_fired())
+    }
+
+    /// Unless the timer `had_fired`, this may be left until the operation has been polled.
+    #[inline]
+    pub(crate) fn before_poll_from(&self, snapshot: Snapshot, had_fired: bool) -> BeforePoll {
+        let inner = InnerTimeouts::new(snapshot.records);
         if had_fired {
             inner.watch(self.sleep.tick());
         }
         BeforePoll {
-            had_budget: coop::has_budget_remaining(),
+            had_budget: snapshot.had_budget,
             had_fired,
             inner,
         }
+    }
+
+    /// The common part of [`Self::poll_expired`], which the caller must go on to if this is false.
+    #[inline(always)]
+    pub(crate) fn try_wait(self: Pin<&mut Self>, cx: &Context<'_>) -> bool {
+        self.project().sleep.try_wait(cx)
     }
 
     /// Call this when the operation has just returned `Pending`. It is ready if the operation is to
@@ -157,8 +191,7 @@ impl Expiry {
         // A loop can keep making inner timeouts, so this gives up in the end.
         let is_paused = || this.sleep.driver().read_clock().is_paused();
         if poll.is_ready()
-            && (inner.is_watching() || status == Status::Fired)
-            && nested::has_overdue_pending(deadline)
+            && inner.has_overdue_pending(deadline)
             && !waits.get_or_insert_default().inner.count_poll(is_paused)
         {
             cx.waker().wake_by_ref();

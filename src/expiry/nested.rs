@@ -20,10 +20,17 @@ thread_local! {
     static CURRENT: Cell<Frame> = const {
         Cell::new(Frame { fired: Tick::MIN, earliest_overdue: Tick::NEVER })
     };
+    /// How often [`record_overdue_pending`] has been called.
+    static RECORDS: Cell<u64> = const { Cell::new(0) };
 }
 
 /// Records that a timeout is returning `Pending` although its deadline has passed.
 pub(crate) fn record_overdue_pending(deadline: Tick) {
+    RECORDS.set(RECORDS.get() + 1);
+    lower_earliest_overdue(deadline);
+}
+
+fn lower_earliest_overdue(deadline: Tick) {
     let mut frame = CURRENT.get();
     frame.earliest_overdue = frame.earliest_overdue.min(deadline);
     CURRENT.set(frame);
@@ -34,41 +41,57 @@ pub(super) fn has_enclosing_fired(deadline: Tick) -> bool {
     deadline <= CURRENT.get().fired
 }
 
-/// Whether a timeout that was due by `deadline` has been polled, and is yet to fail. Unless the caller
-/// is watching, that may have been in any earlier poll on this thread.
-pub(super) fn has_overdue_pending(deadline: Tick) -> bool {
-    CURRENT.get().earliest_overdue <= deadline
+/// A reading of [`RECORDS`].
+#[derive(Clone, Copy)]
+pub(super) struct RecordCount(u64);
+
+impl RecordCount {
+    #[inline(always)]
+    pub(super) fn read() -> Self {
+        Self(RECORDS.get())
+    }
 }
 
-/// Lives during one poll of a timeout. Once it watches, it holds the frame that it replaced.
-#[derive(Default)]
-pub(super) struct InnerTimeouts(Cell<Option<Frame>>);
+/// Lives during one poll of a timeout.
+pub(super) struct InnerTimeouts {
+    at_start: RecordCount,
+    /// Once it watches, the frame that it replaced.
+    outer: Cell<Option<Frame>>,
+}
 
 impl InnerTimeouts {
+    #[inline(always)]
+    pub(super) fn new(at_start: RecordCount) -> Self {
+        let outer = Cell::new(None);
+        Self { at_start, outer }
+    }
+
     /// Starts to watch the timeouts that are polled inside one that has fired for `deadline`.
     #[cold]
     pub(super) fn watch(&self, deadline: Tick) {
-        if self.0.get().is_none() {
-            self.0.set(Some(CURRENT.replace(Frame {
+        if self.outer.get().is_none() {
+            self.outer.set(Some(CURRENT.replace(Frame {
                 fired: CURRENT.get().fired.max(deadline),
                 earliest_overdue: Tick::NEVER,
             })));
         }
     }
 
-    pub(super) fn is_watching(&self) -> bool {
-        self.0.get().is_some()
+    /// Whether a timeout that was due by `deadline` has been polled inside this one, and is yet to
+    /// fail. Unless this has been watching, a later one may be taken for such a timeout.
+    pub(super) fn has_overdue_pending(&self, deadline: Tick) -> bool {
+        RECORDS.get() != self.at_start.0 && CURRENT.get().earliest_overdue <= deadline
     }
 }
 
 impl Drop for InnerTimeouts {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         #[cold]
         fn restore(outer: Frame) {
-            record_overdue_pending(CURRENT.replace(outer).earliest_overdue);
+            lower_earliest_overdue(CURRENT.replace(outer).earliest_overdue);
         }
-        if let Some(outer) = self.0.get() {
+        if let Some(outer) = self.outer.get() {
             restore(outer);
         }
     }

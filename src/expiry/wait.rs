@@ -90,7 +90,7 @@ impl Wait {
                     Step::Turn { after: until }
                 }
                 Step::Turn { after } => {
-                    ready!(turn::poll_after(after, cx.waker()));
+                    ready!(turn::poll_after(sleep.entry().address(), after, cx.waker()));
                     Step::Yield
                 }
                 Step::Yield => {

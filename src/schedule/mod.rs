@@ -29,7 +29,7 @@ use crate::heap::tree::{self, Store};
 /// While this many nodes are scheduled, new ones go into windows. Miri can afford only a few nodes.
 const WINDOWS_FROM: usize = if cfg!(miri) { 12 } else { 2048 };
 /// After this many inserts in rising order, the next is expected to rise too.
-const RISING_THRESHOLD: u32 = 8;
+const RISING_THRESHOLD: u64 = 8;
 
 /// A store whose keys are ranks.
 pub(crate) trait Ranked: Store {
@@ -68,7 +68,7 @@ pub(crate) struct Schedule<Id> {
     /// The node inserted last, while it is scheduled.
     newest: Option<Id>,
     /// The deadline inserted last, and how many in a row have risen up to it.
-    rising: (Tick, u32),
+    rising: (Tick, u64),
     /// Whether to do without windows and paths, to show what they are worth.
     plain: bool,
 }
@@ -137,8 +137,8 @@ impl<Id: Copy + Eq> Schedule<Id> {
     /// Schedules a node that has no links.
     #[inline(always)]
     pub(crate) fn insert<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id, deadline: Tick) {
-        let rising = u32::from(deadline >= self.rising.0);
-        self.rising = (deadline, (self.rising.1 + 1).min(RISING_THRESHOLD) * rising);
+        let rising = u64::from(deadline >= self.rising.0);
+        self.rising = (deadline, (self.rising.1 + 1) * rising);
         self.sequence += 1;
         let (id, rank) = self.assign_rank(s, node, deadline, self.sequence);
 
@@ -152,7 +152,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
 
     #[inline]
     fn extends_path<S: Ranked<Id = Id>>(&self, s: &S, newest: Id, rank: Rank) -> bool {
-        self.rising.1 == RISING_THRESHOLD && !self.is_plain() && {
+        self.rising.1 >= RISING_THRESHOLD && !self.is_plain() && {
             let newest = s.rank(newest);
             newest.window() == rank.window() && newest < rank
         }
@@ -178,7 +178,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
         if self.len >= WINDOWS_FROM && !self.is_plain() {
             id = Some(
                 self.windows
-                    .choose(deadline, self.len, self.rising.1 == RISING_THRESHOLD),
+                    .choose(deadline, self.len, self.rising.1 >= RISING_THRESHOLD),
             );
         }
         self.len += 1;

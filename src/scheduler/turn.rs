@@ -14,7 +14,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::runtime::{self, Handle};
-use tokio::task::coop;
+use tokio::task::{self, coop};
 
 use super::defer::{Callback, Deferred, wake_after_turn};
 use crate::clock::{Reading, Tick};
@@ -37,7 +37,7 @@ pub(crate) enum Scheduler {
     Unknown,
     /// The task goes back to the scheduler when it returns `Pending`.
     Running,
-    /// This thread has not let the scheduler run for a whole [`Stall`].
+    /// This thread has polled a timer again and again for a whole [`Stall`], and not let the scheduler run.
     Blocked,
 }
 
@@ -69,20 +69,42 @@ impl Stall {
 /// A task that has polled an overdue timer.
 #[derive(Clone, Copy, Default)]
 struct Waiter {
-    /// The address of its waker's data.
-    waker: usize,
+    /// Its id and the address of its waker's data. A nested executor gives all tasks the same waker.
+    key: (Option<task::Id>, usize),
     /// The latest deadline that it has waited with.
     deadline: Tick,
     /// [`Record::renewals`] when it began to wait with that deadline.
     renewals: u64,
 }
 
-#[derive(Default)]
-struct HasTurned(AtomicBool);
+/// Tells one timer that is polled again and again from many that are each polled once, by watching
+/// one timer at a time, each for twice as long as the last. This is Brent's cycle detection.
+#[derive(Clone, Copy, Default)]
+struct Repeats {
+    /// The address of the watched timer.
+    timer: usize,
+    /// How often it has been polled since it was chosen.
+    count: u8,
+}
 
-impl Callback for HasTurned {
+impl Repeats {
+    /// A combinator may poll a future twice in one poll of its task.
+    const ENOUGH: u8 = 4;
+
+    /// Counts a poll of `timer` that comes after `polls` others. Returns whether some timer repeats.
+    fn count_poll(&mut self, timer: usize, polls: u32) -> bool {
+        if timer == self.timer {
+            self.count = self.count.saturating_add(1);
+        } else if polls.is_power_of_two() {
+            *self = Self { timer, count: 0 };
+        }
+        self.count >= Self::ENOUGH
+    }
+}
+
+impl Callback for AtomicBool {
     fn call(&self) {
-        self.0.store(true, Relaxed);
+        self.store(true, Relaxed);
     }
 }
 
@@ -90,13 +112,14 @@ impl Callback for HasTurned {
 #[derive(Default)]
 struct Record {
     runtime: Option<runtime::Id>,
-    has_turned: Arc<Deferred<HasTurned>>,
+    has_turned: Arc<Deferred<AtomicBool>>,
     /// When `has_turned` was last scheduled, on the system's clock.
     requested_at: Tick,
     /// The scheduler has made a turn since this time.
     turned_after: Tick,
     /// The polls since the last turn or renewal.
     stall: Stall,
+    repeats: Repeats,
     /// Whether a stall has run out, and there has been no turn since.
     is_blocked: bool,
     /// How many zero delays have ended since the last turn.
@@ -123,7 +146,7 @@ fn with_record<R>(call: impl FnOnce(&mut Record) -> R) -> Option<R> {
                 ..Record::default()
             };
         }
-        if record.has_turned.0.0.swap(false, Relaxed) {
+        if record.has_turned.callback.swap(false, Relaxed) {
             (record.turned_after, record.first_overdue_at) = (record.requested_at, None);
             (record.stall, record.is_blocked, record.zero_delays) = (Stall::default(), false, 0);
         }
@@ -143,7 +166,7 @@ impl Record {
         is_on_scheduler
     }
 
-    fn check(&mut self, deadline: Tick, waker: &Waker) -> Scheduler {
+    fn check(&mut self, timer: usize, deadline: Tick, waker: &Waker) -> Scheduler {
         if !self.request_turn() {
             return Scheduler::Absent;
         }
@@ -153,7 +176,11 @@ impl Record {
         if self.has_returned_to_scheduler(deadline, waker) {
             return Scheduler::Running;
         }
-        self.is_blocked = self.stall.count_poll(|| false);
+        if self.stall.polls == 0 {
+            self.repeats = Repeats::default();
+        }
+        let is_repeated = self.repeats.count_poll(timer, self.stall.polls);
+        self.is_blocked = self.stall.count_poll(|| false) && is_repeated;
         match self.is_blocked {
             true => Scheduler::Blocked,
             false => Scheduler::Unknown,
@@ -171,8 +198,8 @@ impl Record {
         if budget > std::mem::replace(&mut self.budget, budget) {
             (self.renewals, self.stall) = (self.renewals + 1, Stall::default());
         }
-        let waker = waker.data().addr();
-        let position = self.waiters.iter().rposition(|it| it.waker == waker);
+        let key = (task::try_id(), waker.data().addr());
+        let position = self.waiters.iter().rposition(|it| it.key == key);
         match position.map(|position| self.waiters[position]) {
             Some(known) if deadline <= known.deadline && known.renewals < self.renewals => {
                 return true;
@@ -182,7 +209,7 @@ impl Record {
                 let oldest = (self.waiters.len() == MAX_WAITERS).then_some(0);
                 position.or(oldest).map(|it| self.waiters.remove(it));
                 self.waiters.push(Waiter {
-                    waker,
+                    key,
                     deadline,
                     renewals: self.renewals,
                 });
@@ -219,9 +246,10 @@ pub(crate) fn budget_left() -> Option<u8> {
 }
 
 /// For a timer whose `deadline` has passed, and which is about to return `Pending` until a turn.
+/// Here and below, `timer` is an address that is the same at each poll of that timer.
 #[cold]
-pub(crate) fn check_scheduler(deadline: Tick, waker: &Waker) -> Scheduler {
-    let scheduler = with_record(|record| record.check(deadline, waker));
+pub(crate) fn check_scheduler(timer: usize, deadline: Tick, waker: &Waker) -> Scheduler {
+    let scheduler = with_record(|record| record.check(timer, deadline, waker));
     if scheduler == Some(Scheduler::Unknown) {
         waker.wake_by_ref();
     }
@@ -243,15 +271,15 @@ pub(crate) fn has_come_after(time: Tick) -> bool {
 
 /// Waits until this thread's scheduler has made a turn after `time`, which has passed on the
 /// system's clock. It is ready at once if the thread runs no scheduler, or is blocking it.
-pub(crate) fn poll_after(time: Tick, waker: &Waker) -> Poll<()> {
+pub(crate) fn poll_after(timer: usize, time: Tick, waker: &Waker) -> Poll<()> {
     match with_record(|record| record.turned_after >= time) {
-        Some(false) => poll_next(time, waker),
+        Some(false) => poll_next(timer, time, waker),
         Some(true) | None => Poll::Ready(()),
     }
 }
 
-fn poll_next(time: Tick, waker: &Waker) -> Poll<()> {
-    match check_scheduler(time, waker) {
+fn poll_next(timer: usize, time: Tick, waker: &Waker) -> Poll<()> {
+    match check_scheduler(timer, time, waker) {
         Scheduler::Absent | Scheduler::Blocked => return Poll::Ready(()),
         Scheduler::Unknown => {}
         Scheduler::Running => wake_after_turn(waker),
@@ -261,7 +289,7 @@ fn poll_next(time: Tick, waker: &Waker) -> Poll<()> {
 
 /// For a timer thread's sleep that a poll has found overdue. No alarm tells it when the last turn was,
 /// so the first such poll after a turn stands in for that turn. A later deadline waits for the next.
-pub(crate) fn poll_overdue_sleep(deadline: Tick, waker: &Waker) -> Poll<()> {
+pub(crate) fn poll_overdue_sleep(timer: usize, deadline: Tick, waker: &Waker) -> Poll<()> {
     let must_wait = with_record(|record| {
         if record.first_overdue_at.is_none() && record.request_turn() {
             record.first_overdue_at = Some(record.requested_at);
@@ -271,7 +299,7 @@ pub(crate) fn poll_overdue_sleep(deadline: Tick, waker: &Waker) -> Poll<()> {
             .is_some_and(|first| first < deadline)
     });
     match must_wait == Some(true) && budget_left().is_some() {
-        true => poll_next(deadline, waker),
+        true => poll_next(timer, deadline, waker),
         false => Poll::Ready(()),
     }
 }
@@ -293,5 +321,5 @@ pub(crate) fn poll_zero_delay(waker: &Waker) -> Poll<()> {
         with_record(|record| record.zero_delays = 0);
         return Poll::Ready(());
     }
-    poll_next(time, waker)
+    poll_next(waker.data().addr(), time, waker)
 }

@@ -344,6 +344,54 @@ fn an_overdue_timer_ends_under_a_nested_block_on() {
     }
 }
 
+/// The executor gives both tasks' timers the same waker.
+#[test]
+fn two_tasks_can_each_block_on_the_same_overdue_deadline() {
+    for timer in timers() {
+        let (done, has_ended) = std::sync::mpsc::channel();
+        thread::spawn(move || {
+            runtime(false).block_on(async {
+                let deadline = Instant::now();
+                let [early, late] = [(); 2].map(|()| timer.sleep_until(deadline));
+                let gives_up = futures::future::select(Box::pin(early), std::future::ready(()));
+                let first = tokio::spawn(async { drop(futures::executor::block_on(gives_up)) });
+                let second = tokio::spawn(async { futures::executor::block_on(late) });
+                done.send(tokio::try_join!(first, second).is_ok()).unwrap();
+            });
+        });
+        assert_eq!(has_ended.recv_timeout(Duration::from_secs(30)), Ok(true));
+    }
+}
+
+#[test]
+fn many_overdue_timeouts_in_one_slow_poll_all_get_their_replies() {
+    for form in Form::all() {
+        let theirs = form.clone();
+        let failures = in_a_task(runtime(false), async move {
+            let (mut socket, deadline) = (a_byte_in_a_socket(), Instant::now());
+            let reply = async move { _ = socket.read_u8().await }.shared();
+            thread::sleep(ms(3));
+            let mut calls = Vec::from_iter((0..400).map(|_| theirs.wrap(deadline, reply.clone())));
+            let mut failures = 0;
+            poll_fn(|cx| {
+                calls.retain_mut(|call| {
+                    thread::sleep(ms(1) / 10);
+                    let poll = call.poll_unpin(cx);
+                    failures += usize::from(poll == Poll::Ready(false));
+                    poll.is_pending()
+                });
+                if calls.is_empty() {
+                    Poll::Ready(failures)
+                } else {
+                    Poll::Pending
+                }
+            })
+            .await
+        });
+        assert_eq!(failures, 0, "{form:?}");
+    }
+}
+
 #[test]
 fn an_overdue_timeout_is_woken_though_block_on_returned_while_it_waited() {
     for form in Form::all() {

@@ -119,6 +119,24 @@ fn a_late_request_tries_no_more_replicas_and_gets_the_layers_error() {
     }
 }
 
+#[test]
+fn a_refused_scope_does_not_fail_ahead_of_a_layer_that_is_overdue_too() {
+    // A worker must have fired a timer since the layer's deadline, in the shard that the layer joins.
+    let handler = service_fn(|()| async {
+        std::thread::sleep(ms(5));
+        let task = Task::new();
+        let _timer = armed_soon(&task.clone().into(), ms(1), sleep);
+        while task.wakes() == 0 {
+            std::thread::sleep(ms(1));
+        }
+        Ok::<_, BoxError>(deadline::within(HOUR, pending::<()>()).await)
+    });
+    let service = TimeoutLayer::new(ms(4)).layer(handler);
+    let result =
+        two_workers().block_on(async { deadline::within(ms(2), service.oneshot(())).await });
+    assert!(!matches!(result, Ok(Ok(_))), "{result:?}");
+}
+
 #[tokio::test(start_paused = true)]
 async fn behind_a_buffer_call_sees_only_an_inner_layer_or_a_deadline_in_the_request() {
     let service = service_fn(|carried: Option<pairing_timer::Instant>| {

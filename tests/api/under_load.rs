@@ -365,6 +365,27 @@ fn an_overdue_timeout_fails_before_a_later_one_around_it() {
     }
 }
 
+#[test]
+fn a_timeout_that_starts_overdue_lets_an_earlier_one_inside_it_fail_first() {
+    async fn inner_fails_first(form: Form) -> bool {
+        let at = Instant::now();
+        block_until(at + ms(3));
+        let mut inner = form.wrap(at, pending());
+        if futures::poll!(&mut inner).is_ready() {
+            return true;
+        }
+        tokio::time::sleep(ms(3)).await;
+        form.wrap(at + ms(1), inner.map(drop)).await
+    }
+    let forms = timers().into_iter().map(Form::timeout_at);
+    for form in forms.chain([Form::tokio()]) {
+        for runtime in [runtime(false), one_worker()] {
+            let task = runtime.spawn(inner_fails_first(form.clone()));
+            assert!(runtime.block_on(task).unwrap(), "{form:?}");
+        }
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_loop_of_inner_timeouts_does_not_hold_off_an_outer_one() {
     let zero = Duration::ZERO;
