@@ -13,6 +13,7 @@ use std::sync::{Mutex, Once};
 use tracing::field::{Field, Visit};
 use tracing::span::{Attributes, Id};
 use tracing::{Event, Subscriber};
+use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::registry::LookupSpan;
 use tracing_subscriber::util::SubscriberInitExt;
@@ -74,7 +75,12 @@ fn test_name() -> String {
 /// This test's timers so far. The first call starts the subscriber.
 fn timer_resources() -> Vec<Resource> {
     static START: Once = Once::new();
-    START.call_once(|| tracing_subscriber::registry().with(Recorder).init());
+    START.call_once(|| {
+        // The filter that console-subscriber's documentation asks for.
+        let filter: Targets = "tokio=trace,runtime=trace".parse().unwrap();
+        let registry = tracing_subscriber::registry();
+        registry.with(filter).with(Recorder).init();
+    });
     let all = RESOURCES.lock().unwrap();
     let is_own = |it: &&(String, Resource)| it.0 == test_name() && it.1.0["kind"] == "timer";
     all.iter().filter(is_own).map(|it| it.1.clone()).collect()
@@ -155,30 +161,35 @@ fn an_interval_does_not_make_a_resource_at_each_tick() {
         Timer::reactor(),
     ];
     for timer in on_tokio {
-        for (flavor, is_paused) in [("current", true), ("current", false), ("multi", false)] {
+        for flavor in ["paused", "one thread", "workers", "alternative timer"] {
+            let is_paused = flavor == "paused";
             let mut builder = match flavor {
-                "current" => Builder::new_current_thread(),
+                "paused" | "one thread" => Builder::new_current_thread(),
                 _ => Builder::new_multi_thread(),
             };
+            builder.enable_all().start_paused(is_paused);
+            if flavor == "alternative timer" {
+                builder.enable_alt_timer();
+            }
             // The runtime's handle owns the callback, so the token shows whether a sleep outlives the runtime.
             let token = Arc::new(());
             let held = Arc::clone(&token);
             builder.on_thread_park(move || _ = &held);
             builder.worker_threads(2).thread_name(test_name());
-            let runtime = builder
-                .enable_all()
-                .start_paused(is_paused)
-                .build()
-                .unwrap();
+            let runtime = builder.build().unwrap();
 
             let (before, timer) = (timer_resources().len(), timer.clone());
-            let case = format!("{timer:?}, {flavor}, paused: {is_paused}");
+            let case = format!("{timer:?}, {flavor}");
             let task = runtime.spawn(async move {
                 let mut ticks = timer.interval(ms(5));
-                for _ in 0..100 {
+                for _ in 0..50 {
                     ticks.tick().await;
                 }
-                drop(armed(timer.sleep(HOUR)));
+                // With a later timer waiting, the alarm is moved between ticks, and never disarmed.
+                let _later = armed(timer.sleep(HOUR));
+                for _ in 0..50 {
+                    ticks.tick().await;
+                }
             });
             runtime.block_on(task).unwrap();
             let made = timer_resources().split_off(before);

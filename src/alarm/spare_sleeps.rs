@@ -27,13 +27,14 @@ struct Store {
 }
 
 impl SpareSleeps {
-    /// Whether tokio may be giving its sleeps spans that a subscriber takes.
+    /// Whether tokio may be giving its sleeps spans that a subscriber takes. Without the `tracing`
+    /// feature, there is no way to ask for the level.
     #[inline]
     pub(super) fn are_needed() -> bool {
         #[cfg(all(tokio_unstable, feature = "tracing"))]
         return tracing::level_filters::LevelFilter::current() == tracing::Level::TRACE;
         #[cfg(not(all(tokio_unstable, feature = "tracing")))]
-        false
+        cfg!(tokio_unstable)
     }
 
     /// Takes the sleeps, unless their runtime has shut down.

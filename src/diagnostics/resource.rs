@@ -9,6 +9,9 @@ use tracing::{Span, trace, trace_span};
 use super::Origin;
 use crate::clock::Tick;
 
+/// The spans' target. console-subscriber tells its users to let through only `tokio` and `runtime`.
+const TARGET: &str = "runtime::resource";
+
 /// A row in the console's list of resources. It is empty unless a subscriber wants the spans.
 ///
 /// Its methods and its drop run the subscriber, so hold no lock.
@@ -62,6 +65,7 @@ impl Spans {
     #[cold]
     fn new(type_name: &'static str, Origin(location): Origin) -> Option<Arc<Self>> {
         let resource = trace_span!(
+            target: TARGET,
             parent: None,
             "runtime.resource",
             concrete_type = type_name,
@@ -74,9 +78,11 @@ impl Spans {
             return None;
         }
         // The console finds an operation's resource among the spans that have been entered.
-        let operation =
-            resource.in_scope(|| trace_span!("runtime.resource.async_op", source = type_name));
-        let poll = operation.in_scope(|| trace_span!("runtime.resource.async_op.poll"));
+        let operation = resource.in_scope(
+            || trace_span!(target: TARGET, "runtime.resource.async_op", source = type_name),
+        );
+        let poll =
+            operation.in_scope(|| trace_span!(target: TARGET, "runtime.resource.async_op.poll"));
         Some(Arc::new(Self {
             poll,
             operation,

@@ -49,7 +49,7 @@ fn a_monitor_reports_its_own_runtime_from_anywhere_and_after_the_shutdown() {
         let monitor = own.block_on(async { monitor() });
         let far = own.block_on(async {
             own.spawn(sleep(ms(1))).await.unwrap();
-            armed(sleep(HOUR))
+            Some(armed(sleep(HOUR)))
         });
         let counts = || (monitor.stats().fired, monitor.stats().live);
         let other = runtime(true);
@@ -111,6 +111,8 @@ fn a_monitor_does_not_keep_a_runtime() {
         let monitor = runtime.block_on(async {
             let monitor = monitor();
             tokio::spawn(sleep(HOUR));
+            #[cfg(feature = "reactor")]
+            tokio::spawn(Timer::reactor().sleep(HOUR));
             sleep(ms(1)).await;
             monitor
         });

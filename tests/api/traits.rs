@@ -212,7 +212,8 @@ fn an_idle_timeout_has_the_traits_of_tokios_stream_wrappers() {
 
 #[test]
 fn a_sleep_is_small() {
-    assert!(cfg!(feature = "diagnostics") || size_of::<Sleep>() <= 96);
+    let most = 96 + 16 * usize::from(cfg!(feature = "diagnostics"));
+    assert!(size_of::<Sleep>() <= most);
     assert_eq!(size_of::<Timer>(), size_of::<usize>());
 }
 
