@@ -49,7 +49,7 @@ fn a_driver_reports_its_life_and_does_not_wake_while_idle() {
         expect(&["pairing_timer", "driver started"]);
         let mut run = expect(&["handler ran", "live"]);
         // A timerfd is never moved to later, so it still expires for the cancelled sleep.
-        if format!("{timer:?}").contains("reactor") && run.contains("fired=0") {
+        if is_of_kind(&timer, "reactor") && run.contains("fired=0") {
             run = expect(&["handler ran"]);
         }
         assert!(run.contains("fired=1 live=1"), "{run}");

@@ -173,11 +173,7 @@ async fn a_postponed_timer_is_late_only_from_its_new_deadline() {
 
 #[test]
 fn a_blocked_thread_shows_as_lateness() {
-    for timer in [
-        Timer::default(),
-        #[cfg(feature = "reactor")]
-        Timer::reactor(),
-    ] {
+    for timer in timers().iter().filter(|it| !is_of_kind(it, "precise")) {
         let lateness = until_set_up(ms(5), |delay| {
             runtime(false).block_on(async {
                 let deadline = Instant::now() + delay;

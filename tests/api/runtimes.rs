@@ -174,7 +174,7 @@ fn dropping_a_runtime_waits_for_a_blocking_closure_that_sleeps() {
 fn tokio_is_never_asked_to_sleep_for_over_a_year() {
     use std::sync::Mutex;
 
-    let on_tokios_clock = |timer: &Timer| !format!("{timer:?}").contains("precise");
+    let on_tokios_clock = |timer: &Timer| !is_of_kind(timer, "precise");
     for timer in timers().into_iter().filter(on_tokios_clock) {
         let stops = Arc::new(Mutex::new(Vec::new()));
         let (mut builder, theirs) = (tokio::runtime::Builder::new_current_thread(), stops.clone());

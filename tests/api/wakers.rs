@@ -10,30 +10,8 @@ use pairing_timer::{Duration, Instant, Sleep, Timer};
 
 use crate::support::*;
 
-/// Runs its closure when woken or, failing that, when dropped.
-struct Meddler(Mutex<Option<Box<dyn FnOnce() + Send>>>);
-
-fn meddler(act: impl FnOnce() + Send + 'static) -> Waker {
-    Arc::new(Meddler(Mutex::new(Some(Box::new(act))))).into()
-}
-
-impl Meddler {
-    fn act(&self) {
-        let act = self.0.lock().unwrap().take();
-        act.into_iter().for_each(|act| act());
-    }
-}
-
-impl Wake for Meddler {
-    fn wake(self: Arc<Self>) {
-        self.act();
-    }
-}
-
-impl Drop for Meddler {
-    fn drop(&mut self) {
-        self.act();
-    }
+fn running(job: impl FnOnce() + Send + 'static) -> Waker {
+    Arc::new(OnWakeOrDrop::new(job)).into()
 }
 
 /// Panics when woken, without a message.
@@ -58,7 +36,7 @@ on_every_driver! {
             let dropped = armed(timer.sleep(HOUR));
             let moved = Arc::new(Mutex::new(register(&task.clone().into(), timer.sleep(HOUR)).unwrap()));
             let (theirs, soon) = (moved.clone(), Instant::now() + ms(10));
-            let waker = meddler(move || {
+            let waker = running(move || {
                 drop(dropped);
                 theirs.lock().unwrap().as_mut().reset(soon);
             });
@@ -74,7 +52,7 @@ on_every_driver! {
         let (task, slot) = until_set_up(ms(100), |delay| {
             let (task, slot) = (Task::new(), Arc::new(Mutex::new(None)));
             let (theirs, done) = (slot.clone(), Waker::from(task.clone()));
-            let waker = meddler(move || {
+            let waker = running(move || {
                 *theirs.lock().unwrap() = None;
                 done.wake();
             });
@@ -100,9 +78,9 @@ on_every_driver! {
     }
 
     async fn a_waker_whose_drop_panics_leaves_the_heap_whole(timer) {
-        let sleep = register(&meddler(|| panic!("boom")), timer.sleep(HOUR)).unwrap();
+        let sleep = register(&running(|| panic!("boom")), timer.sleep(HOUR)).unwrap();
         assert_eq!(panic_message(|| drop(sleep)), "boom");
-        let mut sleep = register(&meddler(|| panic!("boom")), timer.sleep(HOUR)).unwrap();
+        let mut sleep = register(&running(|| panic!("boom")), timer.sleep(HOUR)).unwrap();
         assert_eq!(panic_message(|| poll_with(Waker::noop(), &mut sleep)), "boom");
         sleep.as_mut().reset(Instant::now() + ms(20));
         sleep.await;

@@ -3,8 +3,8 @@
 use std::cell::RefCell;
 use std::future::pending;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
-use std::task::{Wake, Waker};
+use std::sync::Arc;
+use std::task::Waker;
 use std::thread;
 
 use pairing_timer::Timer;
@@ -32,32 +32,6 @@ impl Home {
             Some(runtime) => runtime.block_on(runtime.spawn(task)).unwrap(),
             None => futures::executor::block_on(task),
         }
-    }
-}
-
-/// Does its job when it is woken or dropped.
-pub struct Trap(Mutex<Option<Job>>);
-
-impl Trap {
-    pub fn new(job: impl FnOnce() + Send + 'static) -> Self {
-        Self(Mutex::new(Some(Box::new(job))))
-    }
-
-    fn spring(&self) {
-        let job = self.0.lock().unwrap().take();
-        job.into_iter().for_each(|job| job());
-    }
-}
-
-impl Wake for Trap {
-    fn wake(self: Arc<Self>) {
-        self.spring();
-    }
-}
-
-impl Drop for Trap {
-    fn drop(&mut self) {
-        self.spring();
     }
 }
 
@@ -155,9 +129,9 @@ impl Place {
 }
 
 fn closing(runtime: Runtime, job: Job) {
-    let trap = Trap::new(job);
+    let job = OnWakeOrDrop::new(job);
     runtime.spawn(async move {
-        let _trap = trap;
+        let _held = job;
         pending::<()>().await;
     });
     runtime.block_on(tokio::task::yield_now());
@@ -172,11 +146,11 @@ fn closed(runtime: Runtime, job: Job) {
 
 async fn in_a_waker(mut sleep: Pin<Box<impl Future>>, job: Job) {
     let (done, finished) = oneshot::channel();
-    let trap = Trap::new(move || {
+    let job = OnWakeOrDrop::new(move || {
         job();
         done.send(()).unwrap();
     });
-    let waker = Waker::from(Arc::new(trap));
+    let waker = Waker::from(Arc::new(job));
     if poll_with(&waker, &mut sleep).is_ready() {
         waker.wake();
     }
@@ -185,13 +159,13 @@ async fn in_a_waker(mut sleep: Pin<Box<impl Future>>, job: Job) {
 
 /// A thread's destructors run in the reverse order of first use.
 pub fn in_a_destructor(after_tokios: bool, job: Job) {
-    thread_local!(static LAST: RefCell<Option<Trap>> = const { RefCell::new(None) });
+    thread_local!(static LAST: RefCell<Option<OnWakeOrDrop>> = const { RefCell::new(None) });
     let thread = thread::spawn(move || {
         if after_tokios {
             LAST.set(None);
         }
         runtime(true).block_on(pairing_timer::sleep(ms(1)));
-        LAST.set(Some(Trap::new(job)));
+        LAST.set(Some(OnWakeOrDrop::new(job)));
     });
     thread.join().unwrap();
 }

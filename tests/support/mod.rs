@@ -9,7 +9,7 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
@@ -210,6 +210,32 @@ pub fn until_set_up<T>(first: Duration, attempt: impl FnMut(Duration) -> Option<
     std::iter::successors(Some(first), longer)
         .find_map(attempt)
         .expect("no attempt was set up in time")
+}
+
+/// Runs its job when it is woken or, failing that, when it is dropped.
+pub struct OnWakeOrDrop(Mutex<Option<Box<dyn FnOnce() + Send>>>);
+
+impl OnWakeOrDrop {
+    pub fn new(job: impl FnOnce() + Send + 'static) -> Self {
+        Self(Mutex::new(Some(Box::new(job))))
+    }
+
+    fn run(&self) {
+        let job = self.0.lock().unwrap().take();
+        job.into_iter().for_each(|job| job());
+    }
+}
+
+impl Wake for OnWakeOrDrop {
+    fn wake(self: Arc<Self>) {
+        self.run();
+    }
+}
+
+impl Drop for OnWakeOrDrop {
+    fn drop(&mut self) {
+        self.run();
+    }
 }
 
 /// Registers a timer that is `delay` away, or further if this thread is too slow for that.
