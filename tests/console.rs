@@ -131,7 +131,10 @@ async fn each_timer_is_one_resource_at_its_callers_line() {
         channel.0.insert((), ms(8)).unwrap();
         channel.1.recv().await;
     }
-    expect(ticks_line, &[("duration", "5")]);
+    expect(
+        ticks_line,
+        &[("concrete_type", "Interval"), ("duration", "5")],
+    );
     expect(
         queue_line,
         &[("concrete_type", "DelayQueue"), ("duration", "6")],
