@@ -30,7 +30,7 @@ use case::Case;
 use report::Row;
 
 #[derive(Parser)]
-#[command(bin_name = "cargo bench --bench compare --")]
+#[command(bin_name = "cargo bench -p pairing-timer-benches --")]
 /// Measures pairing-timer and its peers, in alternated rounds.
 struct Options {
     /// Run the workloads whose names contain any of these [default: program/, sleep/ and queue/]
