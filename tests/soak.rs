@@ -6,9 +6,10 @@
 mod support;
 
 use std::alloc::System;
+use std::cell::Cell;
 use std::pin::Pin;
 use std::process::ExitCode;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::task::{Wake, Waker};
 use std::thread;
@@ -42,14 +43,23 @@ struct Options {
     timers: usize,
 }
 
-/// The times at which one arming of a timer was woken.
+thread_local!(static IS_POLLING: Cell<bool> = const { Cell::new(false) });
+
+/// The waker of one arming of a timer.
 #[derive(Default)]
-struct Witness(Mutex<Option<Instant>>);
+struct Witness {
+    first_woken: Mutex<Option<Instant>>,
+    has_fired: AtomicBool,
+}
 
 impl Wake for Witness {
     fn wake(self: Arc<Self>) {
-        let again = self.0.lock().unwrap().replace(Instant::now()).is_some();
-        if again { &TWICE } else { &FIRED }.fetch_add(1, SeqCst);
+        (self.first_woken.lock().unwrap()).get_or_insert_with(Instant::now);
+        // An overdue timer wakes its task from its own poll, and fires later.
+        if !IS_POLLING.get() {
+            let again = self.has_fired.swap(true, SeqCst);
+            if again { &TWICE } else { &FIRED }.fetch_add(1, SeqCst);
+        }
     }
 }
 
@@ -76,9 +86,12 @@ impl Watched {
     fn poll(&mut self) {
         self.witness = Arc::default();
         let waker = Waker::from(self.witness.clone());
+        IS_POLLING.set(true);
         if poll_with(&waker, &mut self.sleep).is_ready() {
-            *self.witness.0.lock().unwrap() = Some(Instant::now());
+            *self.witness.first_woken.lock().unwrap() = Some(Instant::now());
+            self.witness.has_fired.store(true, SeqCst);
         }
+        IS_POLLING.set(false);
     }
 
     fn reset(&mut self, deadline: Instant) {
@@ -88,7 +101,7 @@ impl Watched {
 
     /// Returns whether the timer has fired or is lost, and counts any fault.
     fn is_over(&self) -> bool {
-        let fault = match *self.witness.0.lock().unwrap() {
+        let fault = match *self.witness.first_woken.lock().unwrap() {
             Some(woken) if woken >= self.sleep.deadline() => return true,
             Some(_) => &EARLY,
             None if self.sleep.deadline().elapsed() > SPAN => &NEVER,
