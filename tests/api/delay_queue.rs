@@ -45,7 +45,9 @@ on_every_driver! {
     async fn draining_costs_no_wake_up_for_each_item(timer) {
         let (mut queue, task, past) = (timer.delay_queue(), Task::new(), Instant::now() - ms(1000));
         (0..1000).for_each(|n| _ = queue.insert_at(n, past));
-        for n in 0..1000 {
+        // The first item may wait for a turn.
+        assert_eq!(queue.next_expired().await.into_inner(), 0);
+        for n in 1..1000 {
             let item = task.poll(&mut std::future::poll_fn(|cx| queue.poll_expired(cx)));
             assert_eq!(item.map(|item| item.unwrap().into_inner()), std::task::Poll::Ready(n));
         }
