@@ -90,6 +90,8 @@ struct Repeats {
 impl Repeats {
     /// A combinator may poll a future twice in one poll of its task.
     const ENOUGH: u8 = 4;
+    /// A stall of this length needs no repeat, as a loop may put each new timer at a new address.
+    const NOT_NEEDED_AFTER: Duration = Duration::from_secs(1);
 
     /// Counts a poll of `timer` that comes after `polls` others. Returns whether some timer repeats.
     fn count_poll(&mut self, timer: usize, polls: u32) -> bool {
@@ -180,7 +182,8 @@ impl Record {
             self.repeats = Repeats::default();
         }
         let is_repeated = self.repeats.count_poll(timer, self.stall.polls);
-        self.is_blocked = self.stall.count_poll(|| false) && is_repeated;
+        self.is_blocked = self.stall.count_poll(|| false)
+            && (is_repeated || Tick::now() >= self.stall.since.after(Repeats::NOT_NEEDED_AFTER));
         match self.is_blocked {
             true => Scheduler::Blocked,
             false => Scheduler::Unknown,

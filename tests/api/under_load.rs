@@ -90,6 +90,17 @@ fn a_past_deadline_fails_under_a_nested_block_on() {
     }
 }
 
+#[tokio::test]
+async fn a_loop_that_never_yields_ends_though_each_new_timeout_has_a_new_address() {
+    let (timer, deadline) = (pairing_timer::Timer::precise().unwrap(), Instant::now());
+    let mut kept = Vec::new();
+    while let Some(timeout) = register(Waker::noop(), timer.timeout_at(deadline, pending::<()>())) {
+        assert!(deadline.elapsed() < ms(30_000), "it never expired");
+        kept.push(timeout);
+        thread::sleep(Duration::from_micros(100));
+    }
+}
+
 #[test]
 fn a_loop_that_never_yields_and_makes_a_new_timeout_at_each_step_ends() {
     async fn spin(form: Form) {
