@@ -14,6 +14,22 @@ on_every_driver! {
         }
     }
 
+    async fn the_deadline_is_the_instant_of_the_next_tick(timer) {
+        let changes: [fn(&mut pairing_timer::Interval); 6] = [
+            |_| {},
+            |ticks| ticks.set_jitter(ms(2)),
+            |ticks| ticks.set_period(ms(4)),
+            |ticks| ticks.reset(),
+            |ticks| ticks.reset_immediately(),
+            |_| {},
+        ];
+        let mut ticks = timer.interval(ms(3));
+        for change in changes {
+            change(&mut ticks);
+            assert_eq!(ticks.deadline(), ticks.tick().await);
+        }
+    }
+
     async fn is_a_stream_of_its_ticks(timer) {
         use futures::StreamExt;
         let start = Instant::now() + ms(2);

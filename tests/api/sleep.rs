@@ -222,7 +222,8 @@ async fn what_is_due_between_two_milliseconds_waits_in_tokio_but_not_here() {
     pairing_timer::interval(HOUR).tick().await;
     assert_eq!(start.elapsed(), Duration::ZERO);
     tokio::time::sleep(Duration::ZERO).await;
-    assert_eq!(start.elapsed(), ms(1));
+    // From version 1.55, tokio advances to its next millisecond. Before, it advanced by a whole one.
+    assert!([Duration::from_micros(700), ms(1)].contains(&start.elapsed()));
 }
 
 #[tokio::test]
