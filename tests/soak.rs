@@ -14,7 +14,6 @@ use std::sync::{Arc, Mutex};
 use std::task::{Wake, Waker};
 use std::thread;
 
-use clap::Parser;
 use fastrand::Rng;
 use pairing_timer::{Duration, Instant, Sleep, Timer};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
@@ -34,13 +33,23 @@ static TWICE: AtomicU64 = AtomicU64::new(0);
 static NEVER: AtomicU64 = AtomicU64::new(0);
 static RUNTIMES: AtomicU64 = AtomicU64::new(0);
 
-#[derive(Parser)]
 struct Options {
-    #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(10..=86_400))]
     seconds: u32,
-    /// At any moment about one in eight has fired, and waits to be armed again
-    #[arg(long, default_value_t = 1_200_000)]
+    /// At any moment about one in eight has fired, and waits to be armed again.
     timers: usize,
+}
+
+impl Options {
+    fn parse() -> Result<Self, pico_args::Error> {
+        let mut arguments = pico_args::Arguments::from_env();
+        let seconds = arguments.opt_value_from_str("--seconds")?.unwrap_or(20);
+        let timers = (arguments.opt_value_from_str("--timers")?).unwrap_or(1_200_000);
+        assert!(
+            arguments.finish().is_empty() && (10..=86_400).contains(&seconds),
+            "usage: soak [--seconds 10..=86400] [--timers COUNT]"
+        );
+        Ok(Self { seconds, timers })
+    }
 }
 
 thread_local!(static IS_POLLING: Cell<bool> = const { Cell::new(false) });
@@ -170,7 +179,7 @@ fn megabytes() -> f64 {
 }
 
 fn main() -> ExitCode {
-    let Options { seconds, timers } = Options::parse();
+    let Options { seconds, timers } = Options::parse().unwrap();
     let (runtime, length) = (workers(), Duration::from_secs(seconds.into()));
     let (drivers, start) = (support::timers(), Instant::now());
     let task = |n: usize| {
