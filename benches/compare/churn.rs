@@ -8,6 +8,7 @@ use std::task::Context;
 use std::time::Duration;
 
 use nexus_timer::{TimerHandle, Wheel};
+use tokio::runtime::Runtime;
 use tokio::time::Instant;
 
 use crate::case::{Case, Contender};
@@ -32,11 +33,7 @@ pub fn cases() -> Vec<Case> {
     let mut cases = vec![
         Case::new("sleep/timeout-ready", &[1], all_timers!(timeout_ready)).fixed_size(),
         Case::new("sleep/create-drop", &[100 * K], all_timers!(create_drop)),
-        Case::new(
-            "sleep/create-drop-2-threads",
-            &[100 * K],
-            all_timers!(on_two_threads),
-        ),
+        Case::new("sleep/create-drop-2-threads", &[100 * K], on_workers()),
     ];
     for (name, work, sizes) in [
         ("cancel-oldest", Work::CancelOldest, [K, M]),
@@ -88,11 +85,19 @@ fn create_drop(timers: impl Timers, size: usize) -> [f64; 1] {
     in_task(move |cx| [create_drop_among(timers, size, cx, &Barrier::new(1))])
 }
 
-fn on_two_threads(timers: impl Timers, size: usize) -> [f64; 1] {
-    let (runtime, barrier) = (
-        harness::warm(harness::two_workers()),
-        Arc::new(Barrier::new(2)),
-    );
+fn on_workers() -> Vec<Contender> {
+    let all = all_timers!(|timers, size| create_drop_on(harness::two_workers(), timers, size));
+    let alternative = [
+        #[cfg(tokio_unstable)]
+        Contender::new("tokio-alt", |size| {
+            create_drop_on(harness::alt_workers(), crate::subjects::Tokio, size)
+        }),
+    ];
+    all.into_iter().chain(alternative).collect()
+}
+
+fn create_drop_on(two_workers: Runtime, timers: impl Timers, size: usize) -> [f64; 1] {
+    let (runtime, barrier) = (harness::warm(two_workers), Arc::new(Barrier::new(2)));
     let tasks = [barrier.clone(), barrier].map(|barrier| {
         runtime.spawn(harness::with_context(move |cx| {
             create_drop_among(timers, size / 2, cx, &barrier)
