@@ -1,13 +1,15 @@
 //! Waiting for the scheduler's next turn, and giving up if this thread is blocking the scheduler.
 //!
 //! An overdue timer waits for a turn. None comes if its own task is blocking the scheduler, as a
-//! nested `block_on` does. So the timer wakes itself until it has seen its task go back to the
-//! scheduler, which usually takes one more poll. It gives up if that takes too long.
+//! nested `block_on` does. A timer that is polled with a tokio task's own waker is under no such
+//! executor. Any other wakes itself until it has seen its task go back to the scheduler, which usually
+//! takes one more poll. It gives up if that takes too long.
 //!
 //! What is learnt is kept for each thread, and not in the timer. So it takes no room in a `Sleep`, and
 //! also serves a loop that drops its timer at every step and makes a new one for the same deadline.
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
@@ -17,13 +19,14 @@ use tokio::runtime::{self, Handle};
 use tokio::task::{self, coop};
 
 use super::defer::{Callback, Deferred, wake_after_turn};
+use super::task_waker;
 use crate::clock::{Reading, Tick};
 
 /// The size of tokio's cooperative budget.
 pub(crate) const BUDGET: u8 = 128;
 
-/// How many waiting tasks a thread remembers. By default, tokio polls 61 tasks between two turns.
-const MAX_WAITERS: usize = 64;
+/// How many waiters a thread keeps room for.
+const WAITERS_CAPACITY: usize = 64;
 
 /// Only the first few polls of a stall spend budget, so that a nested `block_on` does not run out.
 const SPENDING_POLLS: u32 = 4;
@@ -66,11 +69,11 @@ impl Stall {
     }
 }
 
+/// A task's id, and the address of its waker's data. A nested executor gives all tasks the same waker.
+type WaiterKey = (Option<task::Id>, usize);
+
 /// A task that has polled an overdue timer.
-#[derive(Clone, Copy, Default)]
 struct Waiter {
-    /// Its id and the address of its waker's data. A nested executor gives all tasks the same waker.
-    key: (Option<task::Id>, usize),
     /// The latest deadline that it has waited with.
     deadline: Tick,
     /// [`Record::renewals`] when it began to wait with that deadline.
@@ -132,8 +135,13 @@ struct Record {
     budget: u8,
     /// How often the budget was seen to have risen. Only the scheduler raises it, between two polls.
     renewals: u64,
-    /// The most recent last.
-    waiters: smallvec::SmallVec<[Waiter; MAX_WAITERS]>,
+    /// A waiter that is forgotten wakes itself again. So only a turn clears this, and not every turn.
+    waiters: HashMap<WaiterKey, Waiter>,
+    waiters_cleared_at: Tick,
+    /// How many polls with a task's own waker there have been since the last turn.
+    task_polls: u32,
+    /// Whether [`task_waker::learn`] has been called in this runtime.
+    has_asked_for_waker: bool,
 }
 
 /// Returns `None` outside a runtime, and on a thread that is ending.
@@ -149,8 +157,7 @@ fn with_record<R>(call: impl FnOnce(&mut Record) -> R) -> Option<R> {
             };
         }
         if record.has_turned.callback.swap(false, Relaxed) {
-            (record.turned_after, record.first_overdue_at) = (record.requested_at, None);
-            (record.stall, record.is_blocked, record.zero_delays) = (Stall::default(), false, 0);
+            record.note_turn();
         }
         call(record)
     });
@@ -158,9 +165,20 @@ fn with_record<R>(call: impl FnOnce(&mut Record) -> R) -> Option<R> {
 }
 
 impl Record {
+    fn note_turn(&mut self) {
+        (self.turned_after, self.first_overdue_at) = (self.requested_at, None);
+        (self.stall, self.is_blocked) = (Stall::default(), false);
+        (self.zero_delays, self.task_polls) = (0, 0);
+        if self.turned_after >= self.waiters_cleared_at.after(Stall::TIME) {
+            self.waiters_cleared_at = self.turned_after;
+            self.waiters.clear();
+            self.waiters.shrink_to(WAITERS_CAPACITY);
+        }
+    }
+
     /// Asks to be told of the next turn. Returns false if this thread runs no scheduler.
     fn request_turn(&mut self) -> bool {
-        // A scheduler forgets its deferred wake-ups when `block_on` returns, so always ask.
+        // A scheduler may forget its deferred wake-ups when `block_on` returns, so always ask.
         let is_on_scheduler = self.has_turned.schedule();
         if is_on_scheduler {
             self.requested_at = self.requested_at.next().max(Tick::now());
@@ -174,6 +192,11 @@ impl Record {
         }
         if self.is_blocked {
             return Scheduler::Blocked;
+        }
+        // The count is for a task that polls in a loop of its own, and never returns `Pending`.
+        if task_waker::is_task_waker(waker) && self.task_polls < Stall::POLLS {
+            self.task_polls += 1;
+            return Scheduler::Running;
         }
         if self.has_returned_to_scheduler(deadline, waker) {
             return Scheduler::Running;
@@ -202,21 +225,11 @@ impl Record {
             (self.renewals, self.stall) = (self.renewals + 1, Stall::default());
         }
         let key = (task::try_id(), waker.data().addr());
-        let position = self.waiters.iter().rposition(|it| it.key == key);
-        match position.map(|position| self.waiters[position]) {
-            Some(known) if deadline <= known.deadline && known.renewals < self.renewals => {
-                return true;
-            }
-            Some(known) if deadline <= known.deadline => {}
-            _ => {
-                let oldest = (self.waiters.len() == MAX_WAITERS).then_some(0);
-                position.or(oldest).map(|it| self.waiters.remove(it));
-                self.waiters.push(Waiter {
-                    key,
-                    deadline,
-                    renewals: self.renewals,
-                });
-            }
+        let renewals = self.renewals;
+        match self.waiters.get(&key).filter(|it| deadline <= it.deadline) {
+            Some(known) if known.renewals < renewals => return true,
+            Some(_) => {}
+            None => _ = self.waiters.insert(key, Waiter { deadline, renewals }),
         }
         // Without this, a task that spends nothing would show the same budget in every poll.
         if self.stall.polls < SPENDING_POLLS && budget > 1 {
@@ -254,6 +267,9 @@ pub(crate) fn budget_left() -> Option<u8> {
 pub(crate) fn check_scheduler(timer: usize, deadline: Tick, waker: &Waker) -> Scheduler {
     let scheduler = with_record(|record| record.check(timer, deadline, waker));
     if scheduler == Some(Scheduler::Unknown) {
+        if with_record(|it| std::mem::replace(&mut it.has_asked_for_waker, true)) == Some(false) {
+            task_waker::learn();
+        }
         waker.wake_by_ref();
     }
     scheduler.unwrap_or(Scheduler::Absent)

@@ -344,6 +344,44 @@ fn an_overdue_timer_ends_under_a_nested_block_on() {
     }
 }
 
+#[test]
+fn an_overdue_timer_ends_in_a_task_that_polls_it_in_a_loop() {
+    for timer in timers() {
+        in_a_task(runtime(false), async move {
+            timer.sleep_until(Instant::now()).await;
+            let (mut sleep, start) = (Box::pin(timer.sleep_until(Instant::now())), Instant::now());
+            while futures::poll!(&mut sleep).is_pending() {
+                assert!(start.elapsed() < ms(30_000), "{timer:?}");
+            }
+        });
+    }
+}
+
+/// With this `event_interval`, the runtime turns only when no task is ready.
+#[test]
+fn many_overdue_timers_let_the_runtime_go_idle() {
+    const TASKS: usize = 500;
+    for form in Form::all() {
+        let mut builder = Builder::new_current_thread();
+        let builder = builder.event_interval(u32::MAX).enable_all();
+        let polls = Arc::new(AtomicUsize::new(0));
+        let call = |n: usize| {
+            let (mut timeout, polls) = (form.wrap(Instant::now(), pending()), polls.clone());
+            let counted = poll_fn(move |cx| {
+                assert!(polls.fetch_add(1, SeqCst) < 20 * TASKS, "the tasks spin");
+                timeout.poll_unpin(cx)
+            });
+            match n % 2 {
+                0 => tokio::spawn(counted.map(|_| 1)),
+                _ => tokio::spawn(FuturesUnordered::from_iter([counted]).count()),
+            }
+        };
+        let all = async { futures::future::try_join_all((0..TASKS).map(call)).await };
+        let calls = builder.build().unwrap().block_on(all);
+        assert!(calls.is_ok(), "{form:?}");
+    }
+}
+
 /// The executor gives both tasks' timers the same waker.
 #[test]
 fn two_tasks_can_each_block_on_the_same_overdue_deadline() {
