@@ -185,3 +185,21 @@ impl Alarm for ThreadAlarm {
         Ok(())
     }
 }
+
+#[cfg(all(test, not(pairing_timer_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_long_wait_with_no_slack_ends_early() {
+        let (now, slack) = (Tick(1 << 40), Duration::from_micros(50));
+        let (short, long) = (now.after(LONG_WAIT), now.after(LONG_WAIT).next());
+        let exact = ThreadState::new(Duration::ZERO);
+        assert_eq!(exact.wake_time(short, now), short);
+        assert_eq!(exact.wake_time(long, now), long.minus(FINAL_WAIT));
+        assert_eq!(
+            ThreadState::new(slack).wake_time(long, now),
+            long.after(slack)
+        );
+    }
+}

@@ -96,3 +96,37 @@ impl Drop for InnerTimeouts {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn fired_for(deadline: u64) -> InnerTimeouts {
+        let inner = InnerTimeouts::new(RecordCount::read());
+        inner.watch(Tick(deadline));
+        inner
+    }
+
+    #[test]
+    fn a_fired_timeout_shows_only_during_its_poll() {
+        let outer = fired_for(20);
+        let inner = fired_for(10);
+        assert!(has_enclosing_fired(Tick(20)) && !has_enclosing_fired(Tick(21)));
+        drop((inner, outer));
+        assert!(!has_enclosing_fired(Tick(1)));
+    }
+
+    #[test]
+    fn a_timeout_hears_of_overdue_ones_inside_it_that_are_no_later() {
+        record_overdue_pending(Tick(1));
+        let outer = fired_for(20);
+        record_overdue_pending(Tick(21));
+        assert!(!outer.has_overdue_pending(Tick(20)));
+        let inner = fired_for(30);
+        record_overdue_pending(Tick(20));
+        drop(inner);
+        assert!(outer.has_overdue_pending(Tick(20)));
+        let sibling = InnerTimeouts::new(RecordCount::read());
+        assert!(!sibling.has_overdue_pending(Tick(20)));
+    }
+}
