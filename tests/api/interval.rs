@@ -419,7 +419,8 @@ async fn a_fleet_that_gets_a_shorter_period_stays_spread() {
             ticks.set_period(period);
             ticks.set_jitter(most);
             let first = ticks.tick().await;
-            assert!((period..=period + most).contains(&(ticks.tick().await - first)));
+            let second = ticks.tick().await - (start + HOUR / 2);
+            assert!((period..=period + most).contains(&second));
             first.checked_duration_since(start + HOUR / 2).unwrap()
         });
         // An even spread puts 100 ticks into each tenth of the range, with a standard deviation of 10.
@@ -429,6 +430,21 @@ async fn a_fleet_that_gets_a_shorter_period_stays_spread() {
         }
         assert!(tenths.iter().all(|n| (30..200).contains(n)), "{tenths:?}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_period_and_jitter_that_keep_changing_do_not_stop_the_ticks() {
+    let (mut ticks, mut count) = (interval(HOUR), 0);
+    ticks.tick().await;
+    for period in [HOUR, HOUR / 2].repeat(36 * 30) {
+        ticks.set_period(period);
+        ticks.set_jitter(period / 10);
+        let next_change = Instant::now() + HOUR / 60;
+        while (tokio::time::timeout_at(next_change, ticks.tick()).await).is_ok() {
+            count += 1;
+        }
+    }
+    assert!((35..=72).contains(&count), "{count} ticks in 36 hours");
 }
 
 #[tokio::test(start_paused = true)]

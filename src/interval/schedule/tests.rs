@@ -44,9 +44,15 @@ impl Run {
         let (schedule, draw) = (&mut run.schedule, || Rng::with_seed(self.seed).u64(..));
         match setter {
             Setter::Period(period) => schedule.set_period(period, self.now, TIMER_LATENESS),
-            Setter::Jitter(most) => schedule.set_jitter(most, self.now, TIMER_LATENESS, draw),
+            Setter::Jitter(most) => schedule.set_jitter(most, self.now, draw),
             Setter::Behavior(behavior) => schedule.missed_tick_behavior = behavior,
         }
+        run
+    }
+
+    fn after(&self, wait: Duration) -> Self {
+        let mut run = self.clone();
+        run.now += wait;
         run
     }
 
@@ -112,6 +118,13 @@ fn the_order_of_two_setters_does_not_matter() {
         for (a, b) in [(period, jitter), (period, behavior), (jitter, behavior)] {
             let (ab, ba) = (run.with(a).with(b), run.with(b).with(a));
             assert_eq!(ab.ticks(), ba.ticks(), "{a:?}, {b:?}, {run:?}");
+
+            // On a real clock, time passes between the two. No tick differs by more than that.
+            let gap = Duration::from_nanos(rng.u64(1..1000));
+            let [ab, ba] = [(a, b), (b, a)].map(|(a, b)| run.with(a).after(gap).with(b).ticks());
+            for (x, y) in ab.into_iter().zip(ba) {
+                assert!(x.max(y) - x.min(y) <= gap, "{a:?}, {b:?}, {gap:?}, {run:?}");
+            }
         }
     });
 }
@@ -132,11 +145,24 @@ fn a_new_period_makes_no_burst() {
 }
 
 #[test]
+fn a_new_period_leaves_the_period_less_the_jitter_between_two_ticks() {
+    in_every_state(|run, rng| {
+        let period = span(rng) + Duration::from_nanos(1);
+        let most = period.mul_f64(rng.f64());
+        let mut run = run.with(Setter::Jitter(most));
+        run.schedule.reset_immediately(run.now);
+        run.tick();
+        run = run.after(period.mul_f64(3.0 * rng.f64()));
+        run = run.with(Setter::Period(period));
+        let first = run.tick().max(run.now);
+        let gap = run.tick().saturating_duration_since(first);
+        assert!(gap + TIMER_LATENESS >= period - most, "{gap:?}, {run:?}");
+    });
+}
+
+#[test]
 fn no_setter_puts_a_tick_that_is_still_to_come_into_the_past() {
     in_every_state(|run, rng| {
-        // Setters at one instant count as one change, so this starts a new one.
-        let mut run = run.clone();
-        run.now += Duration::from_nanos(1);
         for setter in setters(rng) {
             if run.schedule.due() > run.now {
                 let due = run.with(setter).schedule.due();
@@ -166,12 +192,20 @@ fn a_new_jitter_or_behavior_brings_no_tick_before_its_scheduled_time() {
 #[test]
 fn a_longer_period_never_brings_a_tick_forward_unless_it_replaces_a_reset() {
     in_every_state(|run, rng| {
-        let mut run = run.clone();
-        run.now += Duration::from_nanos(1);
         if run.schedule.placement == Placement::Period {
             let longer = run.with(Setter::Period(run.schedule.period + span(rng)));
             assert!(longer.schedule.due() >= run.schedule.due(), "{run:?}");
         }
+    });
+}
+
+#[test]
+fn a_shorter_jitter_never_puts_a_tick_off() {
+    in_every_state(|run, rng| {
+        let shorter = run.with(Setter::Jitter(
+            run.schedule.jitter_setting().mul_f64(rng.f64()),
+        ));
+        assert!(shorter.schedule.due() <= run.schedule.due(), "{run:?}");
     });
 }
 
@@ -182,20 +216,29 @@ fn jitter_spreads_a_fleet_after_any_change() {
     in_every_state(|run, rng| {
         let most = span(rng) + 100 * TIMER_LATENESS;
         let (period, jitter) = (Setter::Period(span(rng)), Setter::Jitter(most));
+        let gap = Duration::from_nanos(rng.u64(..1000));
+        // What an earlier, shorter jitter left depends on the share, so it cannot be copied to a fleet.
         let mut run = run.clone();
-        run.now += Duration::from_nanos(1);
-        for setters in [&[jitter][..], &[period, jitter]] {
+        run.schedule.adjust().earlier_delay = None;
+        let double = Setter::Jitter(most * 2);
+        for setters in [
+            &[jitter][..],
+            &[period, jitter],
+            &[jitter, period],
+            &[double, jitter],
+        ] {
             let mut dues = Vec::new();
             for member in run
                 .fleet()
                 .into_iter()
                 .filter(|it| it.schedule.due() > it.now)
             {
-                let changed = setters.iter().fold(member, |it, &setter| it.with(setter));
+                let changed =
+                    (setters.iter()).fold(member, |it, &setter| it.with(setter).after(gap));
                 dues.push(changed.schedule.due());
             }
             // Ticks stay in order, so those that wait for the previous one all follow it at once.
-            dues.retain(|&due| Some(due - Duration::from_nanos(1)) != run.last_due);
+            dues.retain(|&due| Some(due - gap - Duration::from_nanos(1)) > run.last_due);
             dues.sort();
             let is_spread = dues
                 .windows(3)
@@ -220,6 +263,36 @@ fn ticks_stay_in_order_unless_a_reset_goes_back() {
     in_every_state(|run, _| {
         if run.schedule.placement == Placement::Period {
             assert!(Some(run.schedule.due()) > run.last_due, "{run:?}");
+        }
+    });
+}
+
+/// Two settings alternate, many times in each period. Each tick still comes within the longer period and
+/// the longer jitter of the one before.
+#[test]
+fn settings_that_keep_changing_do_not_stop_the_ticks() {
+    in_every_state(|run, rng| {
+        let period = span(rng) + Duration::from_nanos(1);
+        let most = period.mul_f64(rng.f64());
+        let settings = [
+            (period, most),
+            (period / rng.u32(1..4), most.mul_f64(rng.f64())),
+        ];
+        let step = period / rng.u32(5..60);
+        let mut run = run.with(Setter::Period(period)).with(Setter::Jitter(most));
+        run.schedule.reset_immediately(run.now);
+        let (mut last, mut ticks) = (run.tick(), 0);
+        for &(new_period, new_most) in settings.iter().cycle() {
+            run = (run.with(Setter::Period(new_period))).with(Setter::Jitter(new_most));
+            let next_change = run.now + step;
+            while run.schedule.due() <= next_change {
+                (last, ticks) = (run.tick(), ticks + 1);
+            }
+            run.now = next_change;
+            assert!(run.now <= last + period + most, "{settings:?}, {run:?}");
+            if ticks >= 3 {
+                break;
+            }
         }
     });
 }
