@@ -34,14 +34,15 @@ const HEADER: Duration = Duration::from_millis(500);
 const REQUEST: Duration = Duration::from_millis(2000);
 /// The least rate of a request's body, in bytes a second, and its grace.
 const UPLOAD: (u32, Duration) = (1024, Duration::from_millis(500));
-/// The least rate of a response, and its grace. The manual says how to choose the grace.
-const DOWNLOAD: (u32, Duration) = (512 * 1024, Duration::from_millis(1000));
+/// The least rate of a response, and its grace: the time that 2 MiB take at that rate.
+const DOWNLOAD: (u32, Duration) = (512 * 1024, Duration::from_millis(4000));
 /// For the peer's silence on an upgraded connection.
 const SILENCE: Duration = Duration::from_millis(500);
 /// After this, a connection's next response is its last.
 const LIFE: Duration = Duration::from_millis(3000);
-/// For the last request of a connection. Make it longer than `REQUEST` and any honest download.
-const LAST_REQUEST: Duration = Duration::from_millis(2500);
+/// For a request and its response, once the connection is to end. Make it longer than `REQUEST` and any
+/// honest download.
+const EXCHANGE: Duration = Duration::from_millis(4500);
 
 /// Serves `app` until `shutdown` completes, and then until the requests in progress have ended.
 async fn serve(listener: TcpListener, app: Router, shutdown: impl Future<Output = ()>) {
@@ -74,9 +75,9 @@ async fn serve_connection(socket: TcpStream, app: Router, mut stop: watch::Recei
         request.extensions_mut().insert(handle.clone());
         let mut response = app.call(request).await?;
         // A client that has been told sends no request that could cross our closing.
-        if Instant::now() >= end_of_life {
+        if Instant::now() >= end_of_life && response.status() != StatusCode::SWITCHING_PROTOCOLS {
             let close = HeaderValue::from_static("close");
-            response.headers_mut().entry(CONNECTION).or_insert(close);
+            response.headers_mut().insert(CONNECTION, close);
         }
         Ok::<_, Infallible>(response)
     });
@@ -88,11 +89,12 @@ async fn serve_connection(socket: TcpStream, app: Router, mut stop: watch::Recei
     // A connection fails when its client is too slow or has gone, so the error needs no handling.
     tokio::select! {
         _ = &mut connection => return,
-        () = sleep_until(end_of_life + HEADER) => {}
+        // A response that began within the life has not told the client, so a request may follow it.
+        () = sleep_until(end_of_life + EXCHANGE + HEADER) => {}
         _ = stop.changed() => {}
     }
     connection.as_mut().graceful_shutdown();
-    let _ = timeout(LAST_REQUEST, connection).await;
+    let _ = timeout(EXCHANGE, connection).await;
 }
 
 fn app() -> Router {

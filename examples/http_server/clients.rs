@@ -8,7 +8,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::oneshot;
 
-use super::{DOWNLOAD, HEADER, LAST_REQUEST, LIFE, REQUEST, SILENCE, UPLOAD, app, serve};
+use super::{DOWNLOAD, EXCHANGE, HEADER, LIFE, REQUEST, SILENCE, UPLOAD, app, serve};
 
 /// How much later than its limit a bad client may be stopped.
 const MARGIN: Duration = ms(900);
@@ -40,17 +40,18 @@ pub async fn try_all(address: SocketAddr) {
         )),
         server.serves("waits for slow work", "200", |s| get(s, "/work/1200")),
         server.stops("sends and never reads", "closed", DOWNLOAD.1, never_read),
-        server.stops("downloads 80 KiB/s", "cut short", DOWNLOAD.1, |s| download(
-            s, 4
+        server.stops("downloads 20 KiB/s", "cut short", DOWNLOAD.1, |s| download(
+            s, 1
         )),
-        server.serves("downloads 2 MiB/s", "complete", |s| download(s, 100)),
+        server.serves("downloads 800 KiB/s", "complete", |s| download(s, 40)),
         server.stops(
             "follows endless events",
             "cut short",
-            LIFE + HEADER + LAST_REQUEST,
+            LIFE + HEADER + 2 * EXCHANGE,
             |s| events(s, 99)
         ),
         server.serves("follows 5 events", "complete", |s| events(s, 5)),
+        server.serves("asks again after 6 events", "200", ask_after_events),
         server.serves("keeps making requests", "told to close", keep_asking),
         server.stops("ignores pings", "closed", SILENCE, |s| pings(s, false)),
         server.serves("answers pings", "open", |s| pings(s, true)),
@@ -77,7 +78,7 @@ impl Server {
     async fn check(&self, name: &str, outcome: &str, limit: Option<Duration>, client: impl Client) {
         for _ in 0..8 {
             let start = Instant::now();
-            let ended = timeout(ms(15_000), client(connect(self.0).await)).await;
+            let ended = timeout(ms(20_000), client(connect(self.0).await)).await;
             let ended = match ended {
                 Ok(ended) => ended.unwrap_or_else(|_| "closed".into()),
                 Err(_) => "never stopped".into(),
@@ -96,7 +97,7 @@ impl Server {
     }
 }
 
-/// A small receive buffer makes TCP report a client's reading in small steps, as the short grace needs.
+/// A small receive buffer makes TCP report a client's reading in small steps, so a slow one is stopped on time.
 async fn connect(server: SocketAddr) -> TcpStream {
     let socket = TcpSocket::new_v4().expect("no socket");
     socket.set_recv_buffer_size(16 * 1024).expect("no buffer");
@@ -223,6 +224,16 @@ async fn events(mut socket: TcpStream, count: usize) -> io::Result<String> {
     socket.write_all(&request(&path, "close")).await?;
     socket.read_to_string(&mut response).await?;
     Ok(completeness(response.matches("event\n").count() == count))
+}
+
+/// Follows a response that outlasts the connection's life, and then uses the connection again.
+async fn ask_after_events(mut socket: TcpStream) -> io::Result<String> {
+    let events = request("/events/6", "keep-alive");
+    socket.write_all(&events).await?;
+    status(&mut socket).await?;
+    // A chunked body ends with an empty line, as a head does.
+    head(&mut socket).await?;
+    get(socket, "/work/0").await
 }
 
 /// Takes 20 pings on an upgraded connection.

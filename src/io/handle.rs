@@ -214,9 +214,10 @@ impl IdleHandle {
     /// The allowance is full again after that error, a suspension, or a change of rate or grace. As
     /// with the write timeout, cancelling a write does not end its wait.
     ///
-    /// TCP reports a peer's reading in steps, which can be over 100 KiB even with
-    /// [`for_socket`](super::IdleTimeout::for_socket). `grace` must cover the time that your slowest
-    /// honest client takes to read one step. The manual's page on servers has figures.
+    /// TCP reports a peer's reading in steps, even with [`for_socket`](super::IdleTimeout::for_socket).
+    /// They reach 2 MiB once a fast start has grown the peer's receive buffer. So set the rate to half
+    /// that of your slowest honest client, and `grace` to the time that 2 MiB take at that rate. The
+    /// manual's page on servers has figures.
     ///
     /// # Examples
     ///

@@ -72,8 +72,8 @@ impl IdleTimeout<TcpStream> {
     ///
     /// Linux calls a socket writable only when much of its send buffer is free, which can take a slow
     /// reader minutes. So this sets `TCP_NOTSENT_LOWAT` to 16 KiB, and the socket keeps that setting.
-    /// The peer's reading shows each time its system reopens the TCP window, which may take some
-    /// hundreds of KiB. On other systems, or if the option is refused, this is `new`.
+    /// The peer's reading shows each time its system reopens the TCP window, which may take from
+    /// 100 KiB to 2 MiB. On other systems, or if the option is refused, this is `new`.
     ///
     /// # Examples
     ///

@@ -17,12 +17,13 @@ use super::*;
 
 const QUIET: Duration = ms(500);
 const REQUEST: Duration = ms(5000);
-const LAST_REQUEST: Duration = ms(20_000);
+const EXCHANGE: Duration = ms(20_000);
 
 fn app() -> Router {
     let events = async |Path(count)| body(vec![(ms(700), 1); count]);
     Router::new()
         .route("/work/{millis}", get(|Path(millis)| sleep(ms(millis))))
+        .route("/keep-alive", get(async || [(CONNECTION, "keep-alive")]))
         .route("/upload", post(async |_: Bytes| ()))
         .route("/download", get(async || vec![0u8; 100_000]))
         .route("/events/{count}", get(events))
@@ -41,18 +42,21 @@ async fn serve(stream: impl AsyncReadExt + AsyncWriteExt + Unpin, life: Duration
     let (app, end) = (TowerToHyperService::new(app()), Instant::now() + life);
     let service = hyper::service::service_fn(|request| async {
         let mut response = app.call(request).await?;
-        if Instant::now() >= end {
+        if Instant::now() >= end && response.status() != hyper::StatusCode::SWITCHING_PROTOCOLS {
             let close = HeaderValue::from_static("close");
-            response.headers_mut().entry(CONNECTION).or_insert(close);
+            response.headers_mut().insert(CONNECTION, close);
         }
         Ok::<_, Infallible>(response)
     });
     let mut http = http1::Builder::new();
     http.timer(Timer::default()).header_read_timeout(QUIET);
     let mut connection = pin!(http.serve_connection(TokioIo::new(stream), service));
-    if timeout_at(end + QUIET, connection.as_mut()).await.is_err() {
+    if timeout_at(end + EXCHANGE + QUIET, connection.as_mut())
+        .await
+        .is_err()
+    {
         connection.as_mut().graceful_shutdown();
-        let _ = timeout(LAST_REQUEST, connection).await;
+        let _ = timeout(EXCHANGE, connection).await;
     }
 }
 
@@ -109,8 +113,30 @@ async fn the_end_of_a_connections_life_fails_no_request() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_request_may_follow_a_response_that_outlasts_the_life() {
+    // 28 events take nearly the whole of `EXCHANGE`.
+    for (events, next) in [(3, "/work/50"), (28, "/events/28"), (3, "/keep-alive")] {
+        let mut client = connect(ms(100));
+        let request = format!("GET /events/{events} HTTP/1.1\r\n\r\n");
+        client.write_all(request.as_bytes()).await.unwrap();
+        let mut first = String::new();
+        while !first.ends_with("\r\n0\r\n\r\n") {
+            first.push(client.read_u8().await.unwrap().into());
+        }
+        assert!(!first.contains("connection: close"));
+        sleep(QUIET - ms(1)).await;
+        let (last, _) = exchange(client, &format!("GET {next} HTTP/1.1\r\n\r\n"), ms(0)).await;
+        assert!(last.contains("200 OK") && last.contains("connection: close"));
+        assert!(last.ends_with("\r\n\r\n"), "{last:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_response_may_outlast_the_life_but_not_the_last_limit() {
-    for (events, end) in [(10, ms(7000)), (999, ms(1000) + QUIET + LAST_REQUEST)] {
+    for (events, end) in [
+        (10, ms(7000) + QUIET),
+        (999, ms(1000) + QUIET + 2 * EXCHANGE),
+    ] {
         let request = format!("GET /events/{events} HTTP/1.1\r\n\r\n");
         assert_eq!(exchange(connect(ms(1000)), &request, ms(0)).await.1, end);
     }

@@ -198,7 +198,8 @@ async fn the_peer_does_not_pay_for_a_long_stall_of_ours() {
     transfer.assert_fails_after(4990).await;
 }
 
-/// The grace is by the manual's rule: the time to move 512 KiB at the least rate.
+/// These peers never read fast, so their steps stay small, and the grace is the time to move only 512 KiB
+/// at the least rate.
 #[cfg(target_os = "linux")]
 #[test]
 fn on_tcp_a_reader_at_twice_the_rate_survives_and_one_at_half_does_not() {
