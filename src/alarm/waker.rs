@@ -191,3 +191,20 @@ impl Drop for AlarmWaker {
         self.withdraw();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_woken_registration_is_kept_for_the_next_poll() {
+        let (mut waker, mut given) = (AlarmWaker::new(Waker::noop().clone()), None);
+        waker.register(std::pin::pin!(std::future::poll_fn(|cx| {
+            given = Some(cx.waker().clone());
+            Poll::<()>::Pending
+        })));
+        assert!(waker.is_registered());
+        given.unwrap().wake();
+        assert!(!waker.is_registered() && waker.registration.strong_count() == 1);
+    }
+}

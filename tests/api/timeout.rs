@@ -86,3 +86,24 @@ fn gives_access_to_the_inner_future() {
     assert_eq!(limited.get_ref().clone().into_inner(), 2);
     assert_eq!(limited.into_inner().into_inner(), 2);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_task_with_no_budget_left_gets_its_message_and_no_error() {
+    use tokio::task::coop;
+
+    for form in timeouts::Form::all()
+        .into_iter()
+        .filter(|it| !it.is_on("precise"))
+    {
+        let (sender, mut receiver) = tokio::sync::mpsc::channel(1);
+        let message = async move { receiver.recv().await.unwrap() };
+        let mut limited = form.wrap(Instant::now() + ms(5), message);
+        assert!(futures::poll!(&mut limited).is_pending());
+        sleep(ms(10)).await;
+        sender.try_send(()).unwrap();
+        while coop::has_budget_remaining() {
+            coop::consume_budget().await;
+        }
+        assert!(limited.await, "{form:?}");
+    }
+}

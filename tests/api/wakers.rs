@@ -128,3 +128,24 @@ fn a_waker_that_panics_when_an_overdue_timeout_has_had_its_turn_does_not_stop_th
         assert!(runtime.block_on(task).unwrap(), "{timer:?}");
     }
 }
+
+/// The outer timeout's thread has the earliest timer, so its timers are woken first.
+#[tokio::test(start_paused = true)]
+async fn an_inner_timeout_fails_first_though_another_thread_started_it() {
+    use pairing_timer::{sleep, timeout};
+
+    let _earliest = armed(sleep(ms(1)));
+    let runtime = tokio::runtime::Handle::current();
+    let start = move || {
+        let _entered = runtime.enter();
+        armed(timeout(ms(2), pending::<()>()))
+    };
+    let inner = std::thread::spawn(start).join().unwrap();
+    let outer = Arc::new(Mutex::new(Box::pin(timeout(ms(3), inner))));
+    let (theirs, (result, results)) = (Arc::clone(&outer), std::sync::mpsc::channel());
+    let poll_again =
+        move || _ = result.send(poll_with(Waker::noop(), &mut *theirs.lock().unwrap()));
+    assert!(poll_with(&running(poll_again), &mut *outer.lock().unwrap()).is_pending());
+    tokio::time::advance(ms(10)).await;
+    assert!(matches!(results.try_recv(), Ok(Poll::Ready(Ok(Err(_))))));
+}
