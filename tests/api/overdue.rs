@@ -403,30 +403,35 @@ fn two_tasks_can_each_block_on_the_same_overdue_deadline() {
 
 #[test]
 fn many_overdue_timeouts_in_one_slow_poll_all_get_their_replies() {
-    for form in Form::all() {
-        let theirs = form.clone();
-        let failures = in_a_task(runtime(false), async move {
-            let (mut socket, deadline) = (a_byte_in_a_socket(), Instant::now());
-            let reply = async move { _ = socket.read_u8().await }.shared();
-            thread::sleep(ms(3));
-            let mut calls = Vec::from_iter((0..400).map(|_| theirs.wrap(deadline, reply.clone())));
-            let mut failures = 0;
-            poll_fn(|cx| {
-                calls.retain_mut(|call| {
-                    thread::sleep(ms(1) / 10);
-                    let poll = call.poll_unpin(cx);
-                    failures += usize::from(poll == Poll::Ready(false));
-                    poll.is_pending()
-                });
-                if calls.is_empty() {
-                    Poll::Ready(failures)
-                } else {
-                    Poll::Pending
+    const CALLS: usize = 1000;
+    async fn count_failures(form: Form) -> Option<usize> {
+        let (mut socket, deadline) = (a_byte_in_a_socket(), Instant::now());
+        let reply = async move { _ = socket.read_u8().await }.shared();
+        thread::sleep(ms(3));
+        let mut calls = Vec::from_iter((0..CALLS).map(|_| form.wrap(deadline, reply.clone())));
+        let (mut polls, mut failures) = (0, 0);
+        let poll_all = poll_fn(|cx| {
+            calls.retain_mut(|call| {
+                polls += 1;
+                if polls == CALLS / 2 {
+                    thread::sleep(ms(30));
                 }
-            })
-            .await
+                let poll = call.poll_unpin(cx);
+                failures += usize::from(poll == Poll::Ready(false));
+                poll.is_pending()
+            });
+            match calls.is_empty() {
+                true => Poll::Ready(()),
+                false => Poll::Pending,
+            }
         });
-        assert_eq!(failures, 0, "{form:?}");
+        poll_all.await;
+        // After a second, they may take the scheduler to be blocked.
+        (deadline.elapsed() < ms(1000)).then_some(failures)
+    }
+    for form in Form::all() {
+        let attempt = |_| in_a_task(runtime(false), count_failures(form.clone()));
+        assert_eq!(until_set_up(ms(1), attempt), 0, "{form:?}");
     }
 }
 
