@@ -87,7 +87,7 @@ mod tests {
 
     #[test]
     fn sparse_deadlines_and_small_clusters_are_exact() {
-        let sparse = (1..=1000).map(|n| n * 1000);
+        let sparse = (1..=1000).map(|n| n * 1000 + 7);
         let clusters = (0..1000).map(|n| (n / 8 + 1) * 20_000 + n % 8 * 30);
         assert_eq!(
             fire_for(sparse, &mut Coalescer::new(Slack::Adaptive)),
