@@ -4,24 +4,15 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::task::{Context, Wake, Waker};
+use std::task::{Context, Waker};
 
 use tokio::runtime::Handle;
 use tokio::task::coop::unconstrained;
 
 use super::tokio_sleep::DAY;
+use super::wake_count::WakeCount;
 use crate::clock::{self, Tick};
 use crate::scheduler::{has_shut_down, is_current_thread_runtime};
-
-#[derive(Default)]
-struct WakeCount(AtomicUsize);
-
-impl Wake for WakeCount {
-    fn wake(self: Arc<Self>) {
-        self.0.fetch_add(1, Relaxed);
-    }
-}
 
 /// Tries the current runtime's timer. Returns false if the runtime has shut down. Panics, as tokio
 /// does, if it has no timers.
@@ -50,7 +41,7 @@ pub(super) fn hold() -> bool {
             (ahead, false, 1),
         ] {
             sleep.as_mut().reset(at);
-            (sleep.is_elapsed() == is_elapsed && wakes.0.load(Relaxed) == woken).then_some(())?;
+            (sleep.is_elapsed() == is_elapsed && wakes.count() == woken).then_some(())?;
         }
         Some(())
     };
