@@ -26,6 +26,7 @@ mod linux {
     use futures::future::{join_all, lazy};
     use pairing_timer::{Duration, Instant, Timer, sleep, timeout};
     use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
+    use tokio::runtime::Builder;
 
     use crate::support::*;
 
@@ -74,11 +75,16 @@ mod linux {
 
     /// A slow machine also makes the wake-ups fewer. So a timer with no slack has the same deadlines
     /// on the same thread, and an attempt counts only if that one woke far more often.
+    ///
+    /// A handler can run twice in one wake-up, if the descriptor and the default alarm behind it both
+    /// fire. So this counts the wake-ups of the thread in which a timer's handler ran.
     pub fn dense_deadlines_share_a_wake_up_each_millisecond(lines: &Receiver<String>) {
         let timers = [Timer::reactor(), Timer::builder().build_reactor()];
         until_set_up(ms(200), |lead| {
             lines.try_iter().for_each(drop);
-            runtime(false).block_on(async {
+            let mut builder = Builder::new_current_thread();
+            builder.on_thread_unpark(|| tracing::trace!("unparked"));
+            builder.enable_all().build().unwrap().block_on(async {
                 let start = Instant::now() + lead;
                 let deadlines = (0..10_000).map(|n| start + Duration::from_micros(20 * n));
                 let sleeps =
@@ -89,9 +95,12 @@ mod linux {
                 assert!(sleeps.iter().all(|sleep| sleep.is_elapsed()));
                 Some(())
             })?;
-            let runs = lines.try_iter().filter(|line| line.contains("handler ran"));
-            let (shared, exact): (Vec<_>, Vec<_>) = runs.partition(|it| it.contains("Adaptive"));
-            let (shared, exact) = (shared.len(), exact.len());
+            let lines: Vec<_> = lines.try_iter().collect();
+            let [shared, exact] = ["Adaptive", "Fixed"].map(|slack| {
+                let is_run = |line: &String| line.contains("handler ran") && line.contains(slack);
+                let wake_ups = lines.split(|line| line.contains("unparked"));
+                wake_ups.filter(|lines| lines.iter().any(is_run)).count()
+            });
             assert!((1..260).contains(&shared), "{shared} wake-ups in 200 ms");
             (exact > 2 * shared + 20).then_some(())
         });
