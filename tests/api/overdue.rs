@@ -236,9 +236,12 @@ fn after_a_stall_a_timeout_does_not_overtake_a_set_of_earlier_sleeps() {
             let (mut timeout, waiting) =
                 (form.wrap(at + ms(50), sleeps.map(drop)), waiting.clone());
             tokio::spawn(async move {
-                let is_waiting = futures::poll!(&mut timeout).is_pending();
+                let first_poll = futures::poll!(&mut timeout);
                 waiting.fetch_add(1, SeqCst);
-                !is_waiting || timeout.await
+                match first_poll {
+                    Poll::Ready(is_ok) => is_ok,
+                    Poll::Pending => timeout.await,
+                }
             })
         };
         let calls: Vec<_> = (0..TASKS).map(call).collect();
@@ -260,14 +263,19 @@ fn after_a_stall_a_timeout_does_not_overtake_a_set_of_earlier_sleeps() {
         let mut builder = Builder::new_multi_thread();
         builder.worker_threads(4).enable_all().build().unwrap()
     };
-    for timer in every_timer() {
-        let form = form_of(&timer);
+    for form in every_timer().map(|it| form_of(&it)) {
         for make in [|| runtime(false), four_workers] {
+            let failures =
+                || until_set_up(ms(150), |it| make().block_on(count_failures(&form, it)));
             // tokio's timeout fails if another worker fires it and the sleeps just after it has polled
             // those. That is rare, so tokio's alone may try again.
-            let is_final = |&failures: &usize| failures == 0 || timer.is_some();
-            let attempt = |lead| (make().block_on(count_failures(&form, lead))).filter(is_final);
-            assert_eq!(until_set_up(ms(150), attempt), 0, "{form:?}");
+            let may_race = form.is_tokios() && make().metrics().num_workers() > 1;
+            let attempts = if may_race { 3 } else { 1 };
+            let counts: Vec<_> = (0..attempts)
+                .map(|_| failures())
+                .take_while(|&it| it > 0)
+                .collect();
+            assert!(counts.len() < attempts, "{counts:?} failures: {form:?}");
         }
     }
 }
