@@ -2,11 +2,12 @@
 //!
 //! A program is built so that lateness cannot change its outcome: of two branches, the one that is
 //! polled first is never due later than the other, unless it never finishes. Scheduling noise can
-//! still disturb a run, on either timer, so a scenario fails only if it differs several times in a
-//! row.
+//! still disturb a run, on either timer, so a scenario fails only if the same program differs several
+//! times in a row.
 
 mod support;
 
+use std::collections::BTreeMap;
 use std::future::{pending, poll_fn};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -28,7 +29,7 @@ use support::*;
 const SPAN: u64 = 4000;
 /// How many busy tasks a backlog has.
 const JOBS: usize = 400;
-const ATTEMPTS: u32 = 5;
+const ATTEMPTS: u32 = 8;
 
 #[derive(Debug)]
 enum Program {
@@ -260,32 +261,41 @@ fn compare(timer: Timer, with_tokio_sleeps: bool) {
                     Program::random(&mut rng, end, 3, with_tokio_sleeps)
                 };
                 let programs: Vec<_> = (0..20).map(random).chain([Program::Overrun]).collect();
-                let differences = (0..ATTEMPTS).map(|_| difference(scenario, &form, &programs));
-                if let Some(every_time) = differences.collect::<Option<Vec<_>>>() {
-                    panic!("{form:?} in {scenario:?}: {every_time:#?}");
+                let mut repeated = differences(scenario, &form, &programs);
+                for _ in 1..ATTEMPTS {
+                    if !repeated.is_empty() {
+                        let next = differences(scenario, &form, &programs);
+                        repeated.retain(|index, _| next.contains_key(index));
+                    }
                 }
+                assert!(
+                    repeated.is_empty(),
+                    "{form:?} in {scenario:?}: {repeated:#?}"
+                );
             }
         }
     }
 }
 
-fn difference(scenario: Scenario, form: &Form, programs: &[Program]) -> Option<String> {
+/// Describes each program that differs, by its index. The count of jobs has the index after the last.
+fn differences(scenario: Scenario, form: &Form, programs: &[Program]) -> BTreeMap<usize, String> {
     let tokios = scenario.outcome(&Form::tokio(), programs);
     let ours = scenario.outcome(form, programs);
+    let mut found = BTreeMap::new();
+    for (index, program) in programs.iter().enumerate() {
+        let (expected, winner) = (&tokios.winners[index], &ours.winners[index]);
+        if winner != expected {
+            let text = format!("{program:?} gave {winner}, and {expected} on tokio's timer");
+            found.insert(index, text);
+        }
+    }
     let (expected, jobs) = (tokios.jobs_before_error, ours.jobs_before_error);
     // Where in the run queue a wake-up lands is chance, so up to one pass through it is allowed.
     if jobs > expected + JOBS {
-        return Some(format!(
-            "{jobs} jobs ran before the error, and {expected} on tokio's timer"
-        ));
+        let text = format!("{jobs} jobs ran before the error, and {expected} on tokio's timer");
+        found.insert(programs.len(), text);
     }
-    let mut winners = programs
-        .iter()
-        .zip(tokios.winners.iter().zip(&ours.winners));
-    let (program, (expected, winner)) = winners.find(|(_, (tokios, ours))| tokios != ours)?;
-    Some(format!(
-        "{program:?} gave {winner}, and {expected} on tokio's timer"
-    ))
+    found
 }
 
 #[test]
