@@ -1,50 +1,16 @@
-//! Threading primitives. Those that loom replaces are under one set of names.
-
-use std::cell::Cell;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::task::Waker;
+//! The locks, atomics and cells that loom replaces in its models, under one set of names.
 
 #[cfg(all(test, pairing_timer_loom))]
 pub(crate) use modelled::*;
 #[cfg(not(all(test, pairing_timer_loom)))]
 pub(crate) use real::*;
 
-/// A number, not zero, that no other running thread has.
-#[inline]
-pub(crate) fn this_thread() -> usize {
-    thread_local!(static MARK: u8 = const { 0 });
-    MARK.with(|mark| std::ptr::from_ref(mark).addr())
-}
-
-/// Runs `call` with a thread-local `cell` set to `value`, and returns the value that `call` left there.
-pub(crate) fn with_value<T: Copy>(cell: &Cell<T>, value: T, call: impl FnOnce()) -> T {
-    struct Restore<'a, T: Copy>(&'a Cell<T>, T);
-    impl<T: Copy> Drop for Restore<'_, T> {
-        fn drop(&mut self) {
-            self.0.set(self.1);
-        }
-    }
-    let _restore = Restore(cell, cell.replace(value));
-    call();
-    cell.get()
-}
-
-/// Catches any panic of the waker, which the panic hook has reported by then. Unwinding further would
-/// lose the other timers and end the thread that drives them.
-#[inline]
-pub(crate) fn wake_catching_panic(waker: Waker) {
-    let mut result = catch_unwind(AssertUnwindSafe(|| waker.wake()));
-    while let Err(payload) = result {
-        result = catch_unwind(AssertUnwindSafe(|| drop(payload)));
-    }
-}
-
 #[cfg(not(all(test, pairing_timer_loom)))]
 mod real {
     pub use std::sync::atomic::AtomicU64;
     use std::time::Instant;
 
-    pub use parking_lot::{Condvar, Mutex, MutexGuard};
+    pub use parking_lot::{Condvar, Mutex, MutexGuard, ReentrantMutex};
 
     /// Unlocks, and lets a waiting thread in before this one can lock again.
     pub fn unlock_fair<T>(guard: MutexGuard<'_, T>) {
@@ -90,6 +56,8 @@ mod modelled {
     pub use loom::sync::atomic::AtomicU64;
     pub use loom::sync::{Condvar, MutexGuard};
 
+    /// No model locks one twice.
+    pub use Mutex as ReentrantMutex;
     pub use drop as unlock_fair;
 
     pub struct Mutex<T>(loom::sync::Mutex<T>);

@@ -4,17 +4,12 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
-use std::time::Duration;
 
-use super::{Alarm, ArmError, Caller};
-use crate::clock::{Reading, Tick};
+use super::{Alarm, ArmError, Caller, Precision};
+use crate::clock::Tick;
 use crate::heap::{Arena, Handle, Heap};
 use crate::sync::{self, Condvar, Mutex};
 use crate::trace::event;
-
-/// See [`ThreadState::wake_time`].
-const LONG_WAIT: Duration = Duration::from_millis(2);
-const FINAL_WAIT: Duration = Duration::from_micros(200);
 
 /// The thread ends when this is dropped.
 pub(crate) struct TimerThread {
@@ -23,13 +18,13 @@ pub(crate) struct TimerThread {
 }
 
 impl TimerThread {
-    pub(crate) fn spawn(name: &str, slack: Duration) -> io::Result<Self> {
+    pub(crate) fn spawn(name: &str) -> io::Result<Self> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         if name.contains('\0') {
             let cause = "a thread's name cannot contain a NUL byte";
             return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
         }
-        let (id, state) = (NEXT_ID.fetch_add(1, Relaxed), ThreadState::new(slack));
+        let (id, state) = (NEXT_ID.fetch_add(1, Relaxed), ThreadState::new());
         let theirs = Arc::clone(&state);
         std::thread::Builder::new()
             .name(name.into())
@@ -37,7 +32,7 @@ impl TimerThread {
                 // Linux lets a sleeping thread be 50 µs late unless it asks otherwise. Miri lacks the call.
                 #[cfg(all(target_os = "linux", not(miri)))]
                 let _ = rustix::thread::set_current_timer_slack(Some(std::num::NonZeroU64::MIN));
-                event!(DEBUG, "driver started", thread = id, slack = slack);
+                event!(DEBUG, "driver started", thread = id);
                 theirs.run();
                 event!(DEBUG, "driver shut down", thread = id);
             })?;
@@ -47,9 +42,7 @@ impl TimerThread {
     /// The thread that serves where no runtime does, started on first use.
     pub(crate) fn shared() -> &'static Self {
         static SHARED: OnceLock<TimerThread> = OnceLock::new();
-        SHARED.get_or_init(|| {
-            Self::spawn("pairing-timer", Duration::ZERO).expect("cannot start the timer thread")
-        })
+        SHARED.get_or_init(|| Self::spawn("pairing-timer").expect("cannot start the timer thread"))
     }
 
     /// A number that no other timer thread has had.
@@ -58,17 +51,18 @@ impl TimerThread {
         self.id
     }
 
-    pub(crate) fn slack(&self) -> Duration {
-        self.state.slack
+    pub(crate) fn alarm(&self, handler: Waker, precision: Precision) -> Box<dyn Alarm> {
+        self.state.alarm(handler, precision)
     }
 
-    pub(crate) fn alarm(&self, handler: Waker) -> Box<dyn Alarm> {
-        self.state.alarm(handler)
+    /// Returns a wake-up of `waker` that is not set yet. The waker must not panic.
+    pub(super) fn wake_up(&self, waker: Waker) -> WakeUp {
+        WakeUp::new(&self.state, waker)
     }
 
-    /// Has the timer thread wake `waker` once, at `at`. The waker must not panic.
-    pub(crate) fn wake_at(&self, at: Tick, waker: Waker) {
-        self.state.replace(None, Some((at, waker)));
+    /// Has the timer thread wake `waker` at once. The waker must not panic.
+    pub(crate) fn wake(&self, waker: Waker) {
+        self.state.replace(None, Some((Tick::MIN, waker)));
     }
 }
 
@@ -82,7 +76,6 @@ impl Drop for TimerThread {
 pub(crate) struct ThreadState {
     wake_ups: Mutex<WakeUps>,
     signal: Condvar,
-    slack: Duration,
 }
 
 /// The wakers that the thread is to wake, in a heap by time.
@@ -95,7 +88,7 @@ struct WakeUps {
 }
 
 impl ThreadState {
-    pub(crate) fn new(slack: Duration) -> Arc<Self> {
+    pub(crate) fn new() -> Arc<Self> {
         Arc::new(Self {
             wake_ups: Mutex::new(WakeUps {
                 arena: Arena::new(),
@@ -104,16 +97,12 @@ impl ThreadState {
                 stopped: false,
             }),
             signal: Condvar::new(),
-            slack,
         })
     }
 
-    pub(crate) fn alarm(self: &Arc<Self>, handler: Waker) -> Box<dyn Alarm> {
-        Box::new(ThreadAlarm {
-            state: Arc::clone(self),
-            handler,
-            wake_up: None,
-        })
+    pub(crate) fn alarm(self: &Arc<Self>, handler: Waker, precision: Precision) -> Box<dyn Alarm> {
+        let wake_up = WakeUp::new(self, handler);
+        Box::new(ThreadAlarm { wake_up, precision })
     }
 
     pub(crate) fn run(&self) {
@@ -129,20 +118,11 @@ impl ThreadState {
                 guard = self.wake_ups.lock();
             } else {
                 guard.asleep_for = next.unwrap_or(Tick::NEVER);
-                let until = next.map(|next| self.wake_time(next, now).instant().into_std());
+                let until = next.map(|next| next.instant().into_std());
                 guard = sync::wait(&self.signal, guard, until);
                 guard.asleep_for = Tick::MIN;
             }
         }
-    }
-
-    /// Returns until when the thread sleeps for `deadline`. A processor is slow to wake from a long
-    /// sleep. So with no slack, a long wait ends a little early, and a short wait follows it.
-    fn wake_time(&self, deadline: Tick, now: Tick) -> Tick {
-        if self.slack.is_zero() && deadline > now.after(LONG_WAIT) {
-            return deadline.minus(FINAL_WAIT);
-        }
-        deadline.after(self.slack)
     }
 
     pub(crate) fn stop(&self) {
@@ -168,38 +148,45 @@ impl ThreadState {
     }
 }
 
-struct ThreadAlarm {
+/// One waker's place in a timer thread's heap.
+pub(super) struct WakeUp {
     state: Arc<ThreadState>,
-    handler: Waker,
-    wake_up: Option<Handle>,
+    waker: Waker,
+    handle: Option<Handle>,
+}
+
+impl WakeUp {
+    fn new(state: &Arc<ThreadState>, waker: Waker) -> Self {
+        Self {
+            state: Arc::clone(state),
+            waker,
+            handle: None,
+        }
+    }
+
+    /// Has the waker woken once at `at`, in place of any earlier request. `NEVER` cancels.
+    pub(super) fn set(&mut self, at: Tick) {
+        let new = (at != Tick::NEVER).then(|| (at, self.waker.clone()));
+        self.handle = self.state.replace(self.handle, new);
+    }
+}
+
+impl Drop for WakeUp {
+    fn drop(&mut self) {
+        self.set(Tick::NEVER);
+    }
+}
+
+/// Runs the handler on the timer thread. To spin, it runs it again and again.
+struct ThreadAlarm {
+    wake_up: WakeUp,
+    precision: Precision,
 }
 
 impl Alarm for ThreadAlarm {
-    fn read_clock(&mut self, _: Caller) -> Reading {
-        Reading::of_system()
-    }
-
-    fn arm(&mut self, at: Tick, _: Caller) -> Result<(), ArmError> {
-        let new = (at != Tick::NEVER).then(|| (at, self.handler.clone()));
-        self.wake_up = self.state.replace(self.wake_up, new);
+    fn arm(&mut self, at: Tick, caller: Caller) -> Result<(), ArmError> {
+        let wake_at = self.precision.wake_time(at, Tick::now(), caller);
+        self.wake_up.set(wake_at);
         Ok(())
-    }
-}
-
-#[cfg(all(test, not(pairing_timer_loom)))]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_a_long_wait_with_no_slack_ends_early() {
-        let (now, slack) = (Tick(1 << 40), Duration::from_micros(50));
-        let (short, long) = (now.after(LONG_WAIT), now.after(LONG_WAIT).next());
-        let exact = ThreadState::new(Duration::ZERO);
-        assert_eq!(exact.wake_time(short, now), short);
-        assert_eq!(exact.wake_time(long, now), long.minus(FINAL_WAIT));
-        assert_eq!(
-            ThreadState::new(slack).wake_time(long, now),
-            long.after(slack)
-        );
     }
 }

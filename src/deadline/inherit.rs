@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use pin_project_lite::pin_project;
 
 use super::Scope;
-use super::scope::Frame;
+use super::scope::OpenScope;
 use crate::clock::Tick;
 use crate::driver::DriverChoice;
 use crate::error::Elapsed;
@@ -38,14 +38,14 @@ use crate::timeout::Timeout;
 /// ```
 #[cfg_attr(feature = "diagnostics", track_caller)]
 pub fn inherit<F: IntoFuture>(future: F) -> Inherit<F::IntoFuture> {
-    let frame = Frame::current();
-    let deadline = frame.map_or(Tick::NEVER.into(), |frame| frame.deadline);
+    let open = OpenScope::current();
+    let deadline = open.map_or(Tick::NEVER.into(), |open| open.deadline);
     let mut timeout = Timeout::at(DriverChoice::DEFAULT, deadline, future.into_future());
-    if let Some(frame) = frame {
-        timeout = timeout.with_location(frame.location);
+    if let Some(open) = open {
+        timeout = timeout.with_location(open.location);
     }
-    let scope = Scope::new(timeout, false);
-    Inherit { scope, frame }
+    let scope = Scope::new(timeout);
+    Inherit { scope, open }
 }
 
 pin_project! {
@@ -55,7 +55,7 @@ pin_project! {
         #[pin]
         scope: Scope<T>,
         // The scope that `inherit` was called in. If there was none, `scope` only holds the future.
-        frame: Option<Frame>,
+        open: Option<OpenScope>,
     }
 }
 
@@ -65,10 +65,10 @@ impl<T: Future> Future for Inherit<T> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
         let scope = this.scope.as_mut().project();
-        let Some(frame) = this.frame else {
+        let Some(open) = this.open else {
             return scope.timeout.future().poll(cx).map(Ok);
         };
-        scope.start.refuse_if_late(frame);
+        scope.start.refuse_if_late(open);
         this.scope.poll(cx)
     }
 }

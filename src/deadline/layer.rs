@@ -32,8 +32,6 @@ pin_project! {
     pub(crate) struct LayerScope<F> {
         #[pin]
         timeout: Timeout<F>,
-        // True for a duration of zero, until the first poll. The scopes inside it may start then.
-        is_first_try: bool,
     }
 }
 
@@ -47,7 +45,6 @@ impl<F> LayerScope<F> {
     ) -> Self {
         Self {
             timeout: Timeout::from_start(start, driver, duration, future, location),
-            is_first_try: duration.is_zero(),
         }
     }
 }
@@ -57,13 +54,12 @@ impl<F: Future> Future for LayerScope<F> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let is_first_try = std::mem::take(this.is_first_try);
         let sleep = this.timeout.sleep();
         let scope = scope::enter(
             sleep.raw_deadline(),
             sleep.driver(),
             this.timeout.location(),
         );
-        scope.poll(this.timeout, is_first_try, cx)
+        scope.poll(this.timeout, cx)
     }
 }

@@ -14,12 +14,12 @@ use crate::error::Elapsed;
 use crate::sleep::Sleep;
 use crate::timeout::Timeout;
 
-// A `Frame` has no destructor, so this can still be read while the thread exits.
-thread_local!(static CURRENT: Cell<Option<Frame>> = const { Cell::new(None) });
+// An `OpenScope` has no destructor, so this can still be read while the thread exits.
+thread_local!(static CURRENT: Cell<Option<OpenScope>> = const { Cell::new(None) });
 
 /// What the code inside a scope can see of it, during one poll.
 #[derive(Clone, Copy)]
-pub(super) struct Frame {
+pub(super) struct OpenScope {
     /// The earliest deadline of this scope and those that enclose it.
     pub(super) deadline: Deadline,
     /// The line of the scope that set the deadline.
@@ -31,18 +31,15 @@ pub(super) struct Frame {
     task: Option<task::Id>,
     /// Whether a new scope has been refused in this poll, because the deadline has passed.
     has_refused: bool,
-    /// Whether new scopes may start although the deadline has passed. A duration of zero means
-    /// "try once", so this holds in the first poll of such a scope, until a scope in it times out.
-    is_first_try: bool,
 }
 
-impl Frame {
+impl OpenScope {
     #[inline]
     pub(super) fn current() -> Option<Self> {
-        CURRENT.get().filter(|frame| frame.task == task::try_id())
+        CURRENT.get().filter(|open| open.task == task::try_id())
     }
 
-    /// Whether `timer` is set for this frame's deadline. A layer's timer may be set for a later one.
+    /// Whether `timer` is set for this scope's deadline. A layer's timer may be set for a later one.
     fn ends_with(self, timer: &Sleep) -> bool {
         self.deadline.tick() == timer.tick()
     }
@@ -57,27 +54,16 @@ impl Frame {
 }
 
 /// Asks whether a new scope may start its future here. A refusal gives the line that set the passed
-/// deadline, and is recorded in the enclosing frame, for [`Entered::poll`] to act on.
+/// deadline, and is recorded in the enclosing scope, for [`Entered::poll`] to act on.
 #[inline]
 pub(super) fn try_start() -> Result<(), &'static Location<'static>> {
-    let is_late = |frame: &Frame| !frame.is_first_try && frame.remaining().is_zero();
-    let Some(mut frame) = Frame::current().filter(is_late) else {
+    let is_late = |open: &OpenScope| open.remaining().is_zero();
+    let Some(mut open) = OpenScope::current().filter(is_late) else {
         return Ok(());
     };
-    frame.has_refused = true;
-    CURRENT.set(Some(frame));
-    Err(frame.location)
-}
-
-/// Sets [`Frame::is_first_try`] on the current frame, if there is one.
-#[cold]
-fn set_first_try(is_first_try: bool) {
-    if let Some(frame) = Frame::current() {
-        CURRENT.set(Some(Frame {
-            is_first_try,
-            ..frame
-        }));
-    }
+    open.has_refused = true;
+    CURRENT.set(Some(open));
+    Err(open.location)
 }
 
 /// Keeps a scope open, and restores the enclosing one when dropped. It lives within one poll.
@@ -86,7 +72,7 @@ pub(super) struct Entered {
     pub(super) deadline: Deadline,
     /// Whether `deadline` is the enclosing one.
     is_inherited: bool,
-    outer: Option<Frame>,
+    outer: Option<OpenScope>,
 }
 
 /// Opens the scope that was made at `location`. Its own `deadline` is on the clock of `driver`.
@@ -98,36 +84,31 @@ pub(super) fn enter(
 ) -> Entered {
     let (outer, task) = (CURRENT.get(), task::try_id());
     let earlier = outer.filter(|it| it.task == task && it.deadline.tick() < deadline.tick());
-    let frame = earlier.unwrap_or_else(|| Frame {
+    let open = earlier.unwrap_or_else(|| OpenScope {
         deadline,
         location,
-        uses_real_clock: driver.own_thread().is_some(),
+        uses_real_clock: driver.is_precise(),
         task,
         has_refused: false,
-        is_first_try: false,
     });
-    CURRENT.set(Some(frame));
+    CURRENT.set(Some(open));
     Entered {
-        deadline: frame.deadline,
+        deadline: open.deadline,
         is_inherited: earlier.is_some(),
         outer,
     }
 }
 
 impl Entered {
-    /// Polls the scope's timeout, and closes the scope. See [`Frame::is_first_try`].
+    /// Polls the scope's timeout, and closes the scope.
     #[inline]
     pub(super) fn poll<F: Future>(
         self,
         mut timeout: Pin<&mut Timeout<F>>,
-        is_first_try: bool,
         cx: &mut Context<'_>,
     ) -> Poll<Result<F::Output, Elapsed>> {
-        if is_first_try && !self.is_inherited {
-            set_first_try(true);
-        }
         // A second poll would make a refused scope fail, ahead of this one.
-        let allows_second_poll = || !CURRENT.get().is_some_and(|frame| frame.has_refused);
+        let allows_second_poll = || !CURRENT.get().is_some_and(|open| open.has_refused);
         let poll = (timeout.as_mut()).poll_output(has_refused_for, allows_second_poll, cx);
         Poll::Ready(ready!(poll).ok_or_else(|| self.fail(timeout.sleep(), timeout.location())))
     }
@@ -135,11 +116,9 @@ impl Entered {
     /// Closes a scope whose `timer` has expired. The error names the scope that set that deadline.
     #[cold]
     fn fail(self, timer: &Sleep, own_location: &'static Location<'static>) -> Elapsed {
-        let setter = CURRENT.get().filter(|frame| frame.ends_with(timer));
+        let setter = CURRENT.get().filter(|open| open.ends_with(timer));
         drop(self);
-        // Any scope that the caller starts next is a retry.
-        set_first_try(false);
-        Elapsed::report(setter.map_or(own_location, |frame| frame.location))
+        Elapsed::report(setter.map_or(own_location, |open| open.location))
     }
 }
 
@@ -150,13 +129,13 @@ impl Entered {
 fn has_refused_for(timer: &Sleep) -> bool {
     CURRENT
         .get()
-        .is_some_and(|frame| frame.has_refused && frame.ends_with(timer))
+        .is_some_and(|open| open.has_refused && open.ends_with(timer))
 }
 
 impl Drop for Entered {
     #[inline]
     fn drop(&mut self) {
-        // An inherited frame is a copy of the enclosing one, and stays so that a refusal reaches it.
+        // An inherited scope is a copy of the enclosing one, and stays so that a refusal reaches it.
         if !self.is_inherited {
             CURRENT.set(self.outer);
         }
@@ -166,7 +145,7 @@ impl Drop for Entered {
 /// Runs `call` with no enclosing scope.
 #[inline]
 pub(super) fn outside<T>(call: impl FnOnce() -> T) -> T {
-    struct Restore(Option<Frame>);
+    struct Restore(Option<OpenScope>);
 
     impl Drop for Restore {
         #[inline]

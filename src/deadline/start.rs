@@ -3,38 +3,35 @@
 use std::panic::Location;
 use std::task::{Context, Poll, ready};
 
-use super::scope::{self, Frame};
+use super::scope::{self, OpenScope};
+use crate::alarm::tokio_internals::poll_not_traced;
 use crate::error::Elapsed;
-use crate::scheduler::poll_not_traced;
 use crate::sleep::budget::{spend_budget, yield_periodically_outside_tokio};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Start {
-    /// Not polled yet. `is_zero` says whether the scope was given a duration of zero.
-    New {
-        is_zero: bool,
-    },
+    /// Not polled yet.
+    New,
     Running,
     /// First polled after the deadline that it inherits, so the future is never polled.
     Refused,
 }
 
 impl Start {
-    /// Call this first in each poll of a scope. `Ok` means that the scope may poll its future, and
-    /// holds whether this is the single try of a scope of zero duration. A refusal changes the
-    /// scope's `location` to the line that set the deadline.
+    /// Call this first in each poll of a scope. `Ok` means that the scope may poll its future. A refusal
+    /// changes the scope's `location` to the line that set the deadline.
     #[inline]
     pub(super) fn poll(
         &mut self,
         location: &mut &'static Location<'static>,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<bool, Elapsed>> {
+    ) -> Poll<Result<(), Elapsed>> {
         match *self {
-            Self::Running => return Poll::Ready(Ok(false)),
-            Self::New { is_zero } => match scope::try_start() {
+            Self::Running => return Poll::Ready(Ok(())),
+            Self::New => match scope::try_start() {
                 Ok(()) => {
                     *self = Self::Running;
-                    return Poll::Ready(Ok(is_zero));
+                    return Poll::Ready(Ok(()));
                 }
                 Err(setter) => *location = setter,
             },
@@ -44,13 +41,10 @@ impl Start {
             .map(|()| Err(Elapsed::report(location)))
     }
 
-    /// Refuses a scope that has not started, if the deadline of `frame` has passed. A refusal by the
+    /// Refuses a scope that has not started, if the deadline of `open` has passed. A refusal by the
     /// enclosing scope is left to [`poll`](Self::poll), which lets that scope fail first.
-    pub(super) fn refuse_if_late(&mut self, frame: &Frame) {
-        if matches!(self, Self::New { .. })
-            && frame.remaining().is_zero()
-            && scope::try_start().is_ok()
-        {
+    pub(super) fn refuse_if_late(&mut self, open: &OpenScope) {
+        if matches!(self, Self::New) && open.remaining().is_zero() && scope::try_start().is_ok() {
             *self = Self::Refused;
         }
     }
@@ -58,7 +52,7 @@ impl Start {
     #[cold]
     fn poll_refused(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         ready!(poll_not_traced(cx.waker()));
-        if let Self::New { .. } = std::mem::replace(self, Self::Refused) {
+        if let Self::New = std::mem::replace(self, Self::Refused) {
             // The enclosing scope fails now. This future may outlive it, and must then be polled.
             cx.waker().wake_by_ref();
             return Poll::Pending;

@@ -1,48 +1,84 @@
-//! The drivers that a monitor reads.
+//! The lists of drivers. A *group* is all the drivers of one runtime, or of one timer thread.
 
-#[cfg(feature = "diagnostics")]
-use std::panic::Location;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tokio::runtime;
 
-use super::claim::Shards;
-use super::lateness::Lateness;
-use super::shard::Shard;
-use super::stats::Stats;
+use super::DriverId;
+use super::shard_set::ShardSet;
+use crate::monitor::{Monitored, Snapshot, Stats};
+use crate::trace::event;
 
-/// All the drivers of one runtime, or the driver of one precise timer. It keeps their shards, and so
-/// their counts, but neither the runtime nor the timer's thread.
-pub(crate) struct DriverGroup(Mutex<Vec<Arc<Shards>>>);
+static RUNTIMES: Mutex<Vec<(runtime::Id, Arc<DriverGroup>)>> = Mutex::new(Vec::new());
+
+/// It keeps its drivers' counts, but neither their runtime nor their thread.
+#[derive(Default)]
+pub(super) struct DriverGroup(Mutex<Drivers>);
+
+#[derive(Default)]
+struct Drivers {
+    current: Vec<Arc<ShardSet>>,
+    /// The final counts of the drivers that have been dropped.
+    dropped: Snapshot,
+}
 
 impl DriverGroup {
-    pub(super) fn new(drivers: Vec<Arc<Shards>>) -> Arc<Self> {
-        Arc::new(Self(Mutex::new(drivers)))
+    /// Finds or makes a runtime's group. Making one drops those that nothing uses.
+    pub(super) fn of_runtime(runtime: runtime::Id) -> Arc<Self> {
+        let mut runtimes = RUNTIMES.lock();
+        if let Some((_, group)) = runtimes.iter().find(|(id, _)| *id == runtime) {
+            return Arc::clone(group);
+        }
+        let is_unused = |(_, group): &mut (_, Arc<Self>)| {
+            Arc::strong_count(group) == 1 && !group.0.lock().current.iter().any(ShardSet::is_in_use)
+        };
+        let _unused: Vec<_> = runtimes.extract_if(.., is_unused).collect();
+        let group = Arc::<Self>::default();
+        runtimes.push((runtime, Arc::clone(&group)));
+        drop(runtimes);
+        group
     }
 
-    pub(super) fn add(&self, driver: Arc<Shards>) {
-        self.0.lock().push(driver);
+    /// Finds or starts a driver. Starting one drops those that nothing uses.
+    pub(super) fn driver(&self, id: DriverId) -> Arc<ShardSet> {
+        let mut guard = self.0.lock();
+        let Drivers { current, dropped } = &mut *guard;
+        if let Some(driver) = current.iter().find(|it| it.id == id) {
+            return Arc::clone(driver);
+        }
+        let unused: Vec<_> = current.extract_if(.., |it| !it.is_in_use()).collect();
+        (unused.iter().flat_map(|it| it.select(|_| true))).for_each(|shard| shard.add_to(dropped));
+        let driver = ShardSet::new(id);
+        current.push(Arc::clone(&driver));
+        drop(guard);
+        // A timer thread reports its own start.
+        if id.runtime_with_own_alarms().is_some() {
+            event!(DEBUG, "driver started", driver = id);
+        }
+        driver
     }
 
-    pub(crate) fn stats(&self) -> Stats {
-        (self.shards().map(|shard| shard.stats())).fold(Stats::default(), Stats::plus)
+    /// The counts of one of the drivers.
+    pub(super) fn stats_of(&self, id: DriverId) -> Stats {
+        let driver = self.0.lock().current.iter().find(|it| it.id == id).cloned();
+        let shards = driver.into_iter().flat_map(|it| it.select(|_| true));
+        shards.fold(Stats::default(), |sum, shard| sum.plus(shard.stats()))
     }
 
-    pub(crate) fn lateness(&self) -> Lateness {
-        let mut total = Lateness::default();
-        self.shards().for_each(|shard| total.add(&shard.lateness()));
+    /// For a group that will have no more timers. This ends the tasks of its alarms.
+    pub(super) fn drop_alarms(&self) {
+        let drivers = self.0.lock().current.clone();
+        (drivers.iter().flat_map(|it| it.select(|_| true))).for_each(|it| it.drop_alarm_if_empty());
+    }
+}
+
+impl Monitored for DriverGroup {
+    fn snapshot(&self) -> Snapshot {
+        let guard = self.0.lock();
+        let (drivers, mut total) = (guard.current.clone(), guard.dropped.clone());
+        drop(guard);
+        (drivers.iter().flat_map(|it| it.select(|_| true))).for_each(|it| it.add_to(&mut total));
         total
-    }
-
-    /// The counts of every shard, one after another.
-    #[cfg(feature = "diagnostics")]
-    pub(crate) fn live_counts(&self) -> impl Iterator<Item = (&'static Location<'static>, u64)> {
-        self.shards().flat_map(|shard| shard.live_counts())
-    }
-
-    /// It copies the lists, so that none is locked while the caller waits for a shard.
-    fn shards(&self) -> impl Iterator<Item = Arc<Shard>> {
-        let drivers = self.0.lock().clone();
-        drivers.into_iter().flat_map(|driver| driver.to_vec())
     }
 }

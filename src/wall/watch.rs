@@ -14,49 +14,30 @@ use std::task::{Context, Wake, Waker};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
-use tokio::runtime::{self, Handle};
 use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 
 use super::offset::Offset;
-use crate::driver::DriverChoice;
+use crate::driver::{DriverChoice, DriverId, wake_catching_panic};
 use crate::sleep::Sleep;
-use crate::sync::wake_catching_panic;
 
 /// Under a second, so that the checks are no more than a second apart when the timer is a little late.
 const CHECK_PERIOD: Duration = Duration::from_millis(950);
 
-/// The newest watch of each place.
-static WATCHES: Mutex<Vec<(Place, Weak<Watch>)>> = Mutex::new(Vec::new());
-
-/// What fires a timer that is polled here, and how late it may be.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Place {
-    /// `None` is the thread for timers outside any runtime.
-    Runtime(Option<runtime::Id>, Duration),
-    PreciseThread(u64),
-}
-
-impl Place {
-    fn current(driver: &DriverChoice) -> Self {
-        match driver.own_thread() {
-            Some(thread) => Self::PreciseThread(thread.id()),
-            None => Self::Runtime(Handle::try_current().ok().map(|it| it.id()), driver.slack()),
-        }
-    }
-}
+/// The newest watch of each driver.
+static WATCHES: Mutex<Vec<(DriverId, Weak<Watch>)>> = Mutex::new(Vec::new());
 
 /// A sleep's deadline, and how many sleeps had joined its watch before it.
-type Rank = (SystemTime, u64);
+type SleepKey = (SystemTime, u64);
 
 struct Watch {
     driver: DriverChoice,
-    place: Place,
+    place: DriverId,
     /// `None` if the clock was paused when the watch began.
     offset: Option<Offset>,
     /// Ends at the next check.
     timer: Mutex<Option<Pin<Box<Sleep>>>>,
-    sleeps: Mutex<BTreeMap<Rank, Waker>>,
+    sleeps: Mutex<BTreeMap<SleepKey, Waker>>,
     joined: AtomicU64,
     /// Set before `sleeps` is locked to take the wakers.
     has_ended: AtomicBool,
@@ -65,8 +46,8 @@ struct Watch {
 impl Watch {
     /// Finds the watch of this place, or starts one.
     fn current(driver: &DriverChoice) -> Arc<Self> {
-        let (place, is_paused) = (Place::current(driver), driver.read_clock().is_paused());
-        let newest_in = |watches: &[(Place, Weak<Self>)]| {
+        let (place, is_paused) = (driver.id(), driver.read_clock().is_paused());
+        let newest_in = |watches: &[(DriverId, Weak<Self>)]| {
             (watches.iter())
                 .find_map(|(known, watch)| (*known == place).then(|| watch.upgrade())?)
         };
@@ -89,7 +70,7 @@ impl Watch {
         rival.unwrap_or(watch)
     }
 
-    fn start(driver: &DriverChoice, place: Place, is_paused: bool) -> Arc<Self> {
+    fn start(driver: &DriverChoice, place: DriverId, is_paused: bool) -> Arc<Self> {
         let watch = Arc::new(Self {
             driver: driver.clone(),
             place,
@@ -127,8 +108,7 @@ impl Watch {
         // The timer may have been woken by a shutdown, or from where a new one would join another driver.
         // Then the sleeps' own polls find the place for the next watch.
         let has_fired = timer.is_some_and(|timer| timer.is_elapsed());
-        if !has_fired || self.has_ended.load(Relaxed) || Place::current(&self.driver) != self.place
-        {
+        if !has_fired || self.has_ended.load(Relaxed) || self.driver.id() != self.place {
             self.end();
         } else if self.driver.read_clock().is_paused() {
             // The sleeps keep their deadlines. Further checks would make the clock advance a second at a time.
@@ -162,21 +142,21 @@ impl Wake for CheckWaker {
 /// One sleep's request to be woken when the wall clock jumps. Dropping it withdraws the request.
 pub(super) struct Subscription {
     watch: Arc<Watch>,
-    rank: Rank,
+    key: SleepKey,
     waker: Waker,
 }
 
 impl Subscription {
     pub(super) fn new(driver: &DriverChoice, deadline: SystemTime, waker: &Waker) -> Self {
         let watch = Watch::current(driver);
-        let rank = (deadline, watch.joined.fetch_add(1, Relaxed));
+        let key = (deadline, watch.joined.fetch_add(1, Relaxed));
         let (listed, waker) = (waker.clone(), waker.clone());
-        watch.sleeps.lock().insert(rank, listed);
+        watch.sleeps.lock().insert(key, listed);
         // The watch may have taken its wakers just before the insert.
         if watch.has_ended.load(Relaxed) {
             waker.wake_by_ref();
         }
-        Self { watch, rank, waker }
+        Self { watch, key, waker }
     }
 
     pub(super) fn has_ended(&self) -> bool {
@@ -190,12 +170,12 @@ impl Subscription {
 
     /// The deadline on the timer's clock, unless that is paused.
     pub(super) fn deadline(&self) -> Option<Instant> {
-        Some(self.watch.offset?.instant_of(self.rank.0))
+        Some(self.watch.offset?.instant_of(self.key.0))
     }
 }
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        let _waker = self.watch.sleeps.lock().remove(&self.rank);
+        let _waker = self.watch.sleeps.lock().remove(&self.key);
     }
 }

@@ -15,7 +15,7 @@ pub(super) const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// The longest wait that tokio is asked for. Before tokio 1.54, a sleep of over about two years
 /// could stall the other sleeps in its wheel (tokio-rs/tokio#8334).
-pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(360 * DAY.as_secs());
+pub(in crate::alarm) const LONGEST_WAIT: Duration = Duration::from_secs(360 * DAY.as_secs());
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum SleepState {

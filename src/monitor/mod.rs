@@ -1,12 +1,20 @@
-//! Reading the counts of a runtime's timers from any thread.
+//! The counts that each shard keeps, and reading them from any thread.
+
+mod lateness;
+#[cfg(feature = "diagnostics")]
+mod location_counts;
+mod snapshot;
+mod stats;
 
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
-#[cfg(feature = "diagnostics")]
-use std::{cmp::Reverse, collections::BTreeMap, panic::Location};
 
-use crate::driver::{DriverGroup, Lateness, Stats};
+pub use lateness::Lateness;
+#[cfg(feature = "diagnostics")]
+pub(crate) use location_counts::LocationCounts;
+pub(crate) use snapshot::{Monitored, Snapshot};
+pub use stats::Stats;
 
 /// Reports on the timers of one runtime, or of one precise timer. [`Timer::monitor`](crate::Timer::monitor)
 /// makes it.
@@ -31,7 +39,7 @@ use crate::driver::{DriverGroup, Lateness, Stats};
 /// # }
 /// ```
 #[derive(Clone)]
-pub struct Monitor(pub(crate) Arc<DriverGroup>);
+pub struct Monitor(pub(crate) Arc<dyn Monitored>);
 
 // No code of the user's runs under a driver's locks, so a panic cannot leave one half changed.
 impl UnwindSafe for Monitor {}
@@ -41,12 +49,12 @@ impl Monitor {
     /// Returns how many timers are waiting, and what became of the others. All but
     /// [`live`](Stats::live) only ever rise.
     pub fn stats(&self) -> Stats {
-        self.0.stats()
+        self.0.snapshot().stats
     }
 
     /// Returns how late timers have been woken so far. For a period, use [`Lateness::since`].
     pub fn lateness(&self) -> Lateness {
-        self.0.lateness()
+        self.0.snapshot().lateness
     }
 
     /// Returns the lines that made the [`live`](Stats::live) timers, with how many each made, the most
@@ -72,14 +80,8 @@ impl Monitor {
     /// # }
     /// ```
     #[cfg(feature = "diagnostics")]
-    pub fn live_by_location(&self) -> Vec<(&'static Location<'static>, u64)> {
-        let mut totals = BTreeMap::new();
-        for (location, count) in self.0.live_counts() {
-            *totals.entry(location).or_default() += count;
-        }
-        let mut totals = Vec::from_iter(totals);
-        totals.sort_by_key(|&(_, count)| Reverse(count));
-        totals
+    pub fn live_by_location(&self) -> Vec<(&'static std::panic::Location<'static>, u64)> {
+        self.0.snapshot().live.highest_first()
     }
 }
 

@@ -9,15 +9,15 @@ use std::task::{Context, Wake, Waker};
 
 use tokio::task::yield_now;
 
-use crate::sync::with_value;
+use super::with_value;
 
 /// What this thread is doing with a [`Deferred`].
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum DeferState {
     Idle,
-    /// Inside [`Deferred::schedule`].
-    Scheduling,
-    /// As `Scheduling`, and tokio has woken the waker at once, because no scheduler is running.
+    /// Inside [`Deferred::request`].
+    Requesting,
+    /// As `Requesting`, and tokio has woken the waker at once, because no scheduler is running.
     WokenAtOnce,
     /// Inside a deferred callback. The scheduler has its list of deferred wakers borrowed, and
     /// would panic if it were given another.
@@ -37,7 +37,7 @@ impl Deferred {
     /// Asks for one call. Returns false, and asks for nothing, if this thread is not running a tokio
     /// scheduler. A thread that has only entered a runtime is not, nor is one in a multi-thread
     /// runtime's `block_on`. It is also false if tokio does not yield, or panics.
-    pub(crate) fn schedule(self: &Arc<Self>) -> bool {
+    pub(crate) fn request(self: &Arc<Self>) -> bool {
         if STATE.get() != DeferState::Idle {
             return false;
         }
@@ -47,8 +47,8 @@ impl Deferred {
         let try_defer = || {
             has_yielded = catch_unwind(AssertUnwindSafe(defer)).is_ok_and(|it| it.is_pending());
         };
-        let state = STATE.with(|state| with_value(state, DeferState::Scheduling, try_defer));
-        has_yielded && state == DeferState::Scheduling
+        let state = STATE.with(|state| with_value(state, DeferState::Requesting, try_defer));
+        has_yielded && state == DeferState::Requesting
     }
 }
 
@@ -59,7 +59,7 @@ impl Wake for Deferred {
 
     fn wake_by_ref(self: &Arc<Self>) {
         STATE.with(|state| match state.get() {
-            DeferState::Scheduling => state.set(DeferState::WokenAtOnce),
+            DeferState::Requesting => state.set(DeferState::WokenAtOnce),
             _ => _ = with_value(state, DeferState::InCallback, || self.0.wake_by_ref()),
         });
     }
@@ -72,5 +72,5 @@ pub(crate) fn is_on_scheduler() -> bool {
     // report that as lost.
     static DO_NOTHING: LazyLock<Arc<Deferred>> =
         LazyLock::new(|| Deferred::new(Waker::noop().clone()));
-    DO_NOTHING.schedule()
+    DO_NOTHING.request()
 }

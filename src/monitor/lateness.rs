@@ -13,7 +13,6 @@ const BUCKETS: usize = bucket_of(u64::MAX) + 1;
 /// | A timer that | Counts |
 /// |---|---|
 /// | waited for its deadline | until its driver set out to wake it, or a poll found it due |
-/// | is an interval's tick, after the first, and was overdue when it was asked for | until then |
 /// | was first polled after its deadline, or was reset to the past | not at all, unless its driver was already behind at that deadline |
 /// | was cancelled | not at all |
 ///
@@ -98,14 +97,14 @@ impl Lateness {
     }
 
     #[inline]
-    pub(super) fn record(&mut self, nanos: u64) {
+    pub(crate) fn record(&mut self, nanos: u64) {
         self.counts[bucket_of(nanos)] += 1;
         if nanos > self.max_nanos {
             self.max_nanos = nanos;
         }
     }
 
-    pub(super) fn add(&mut self, other: &Self) {
+    pub(crate) fn add(&mut self, other: &Self) {
         self.max_nanos = self.max_nanos.max(other.max_nanos);
         for (own, count) in self.counts.iter_mut().zip(&other.counts) {
             *own += count;

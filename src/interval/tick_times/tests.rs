@@ -18,7 +18,7 @@ enum Setter {
 /// A schedule, with a clock and a sequence of random numbers of its own.
 #[derive(Clone, Debug)]
 struct Run {
-    schedule: Schedule,
+    times: TickTimes,
     now: Instant,
     /// The seed of the next tick's random number.
     seed: u64,
@@ -28,10 +28,10 @@ struct Run {
 impl Run {
     /// Waits for the next tick, and returns when it was due.
     fn tick(&mut self) -> Instant {
-        let due = self.schedule.due();
+        let due = self.times.due();
         (self.now, self.seed) = (self.now.max(due), self.seed + 1);
         let is_missed = |late| late > Duration::from_millis(5);
-        (self.schedule).tick(self.now, is_missed, || Rng::with_seed(self.seed).u64(..));
+        (self.times).tick(self.now, is_missed, || Rng::with_seed(self.seed).u64(..));
         *self.last_due.insert(due)
     }
 
@@ -41,11 +41,11 @@ impl Run {
 
     fn with(&self, setter: Setter) -> Self {
         let mut run = self.clone();
-        let (schedule, draw) = (&mut run.schedule, || Rng::with_seed(self.seed).u64(..));
+        let (times, draw) = (&mut run.times, || Rng::with_seed(self.seed).u64(..));
         match setter {
-            Setter::Period(period) => schedule.set_period(period, self.now, TIMER_LATENESS),
-            Setter::Jitter(most) => schedule.set_jitter(most, self.now, draw),
-            Setter::Behavior(behavior) => schedule.missed_tick_behavior = behavior,
+            Setter::Period(period) => times.set_period(period, self.now, TIMER_LATENESS),
+            Setter::Jitter(most) => times.set_jitter(most, self.now, draw),
+            Setter::Behavior(behavior) => times.missed_tick_behavior = behavior,
         }
         run
     }
@@ -66,7 +66,7 @@ impl Run {
     fn fleet(&self) -> Vec<Self> {
         let member = |n: u64| {
             let mut run = self.clone();
-            run.schedule.adjust().jitter_share = Some(n << 60);
+            run.times.adjust().jitter_share = Some(n << 60);
             run
         };
         (0..16).map(member).collect()
@@ -92,7 +92,7 @@ fn in_every_state(check: impl Fn(&Run, &mut Rng)) {
     for seed in 0..300 {
         let rng = &mut Rng::with_seed(seed);
         let mut run = Run {
-            schedule: Schedule::new(start, span(rng)),
+            times: TickTimes::new(start, span(rng)),
             now: start,
             seed: rng.u32(..).into(),
             last_due: None,
@@ -102,8 +102,8 @@ fn in_every_state(check: impl Fn(&Run, &mut Rng)) {
             match rng.u8(..12) {
                 0..3 => _ = run.tick(),
                 3..6 => run.now += span(rng),
-                6 => run.schedule.reset_at(run.now + span(rng) - span(rng)),
-                7 => run.schedule.reset_immediately(run.now),
+                6 => run.times.reset_at(run.now + span(rng) - span(rng)),
+                7 => run.times.reset_immediately(run.now),
                 _ => run = run.with(setters(rng)[rng.usize(..3)]),
             }
             check(&run, rng);
@@ -135,10 +135,10 @@ fn a_new_period_makes_no_burst() {
     in_every_state(|run, rng| {
         let period = span(rng);
         let changed = run.with(Setter::Period(period));
-        let jitter = run.schedule.jitter_setting();
+        let jitter = run.times.jitter_setting();
         let owed = (jitter + TIMER_LATENESS).div_duration_f64(period) as usize;
         let allowed = owed + 1 + usize::from(run.last_due.is_none());
-        if period != run.schedule.period && allowed < 100 {
+        if period != run.times.period && allowed < 100 {
             assert!(changed.burst(100) <= allowed, "{period:?}, {run:?}");
         }
     });
@@ -150,7 +150,7 @@ fn a_new_period_leaves_the_period_less_the_jitter_between_two_ticks() {
         let period = span(rng) + Duration::from_nanos(1);
         let most = period.mul_f64(rng.f64());
         let mut run = run.with(Setter::Jitter(most));
-        run.schedule.reset_immediately(run.now);
+        run.times.reset_immediately(run.now);
         run.tick();
         run = run.after(period.mul_f64(3.0 * rng.f64()));
         run = run.with(Setter::Period(period));
@@ -164,8 +164,8 @@ fn a_new_period_leaves_the_period_less_the_jitter_between_two_ticks() {
 fn no_setter_puts_a_tick_that_is_still_to_come_into_the_past() {
     in_every_state(|run, rng| {
         for setter in setters(rng) {
-            if run.schedule.due() > run.now {
-                let due = run.with(setter).schedule.due();
+            if run.times.due() > run.now {
+                let due = run.with(setter).times.due();
                 assert!(due + TIMER_LATENESS >= run.now, "{setter:?}, {run:?}");
             }
         }
@@ -177,9 +177,9 @@ fn no_setter_puts_a_tick_that_is_still_to_come_into_the_past() {
 fn a_new_jitter_or_behavior_brings_no_tick_before_its_scheduled_time() {
     in_every_state(|run, rng| {
         let [_, jitter, behavior] = setters(rng);
-        let schedule = &run.schedule;
-        let behind = run.now.saturating_duration_since(schedule.scheduled);
-        let allowed = 1 + behind.div_duration_f64(schedule.period) as usize;
+        let times = &run.times;
+        let behind = run.now.saturating_duration_since(times.scheduled);
+        let allowed = 1 + behind.div_duration_f64(times.period) as usize;
         for setter in [jitter, behavior].into_iter().filter(|_| allowed < 100) {
             assert!(
                 run.with(setter).burst(100) <= allowed,
@@ -192,9 +192,9 @@ fn a_new_jitter_or_behavior_brings_no_tick_before_its_scheduled_time() {
 #[test]
 fn a_longer_period_never_brings_a_tick_forward_unless_it_replaces_a_reset() {
     in_every_state(|run, rng| {
-        if run.schedule.placement == Placement::Period {
-            let longer = run.with(Setter::Period(run.schedule.period + span(rng)));
-            assert!(longer.schedule.due() >= run.schedule.due(), "{run:?}");
+        if run.times.placement == Placement::Period {
+            let longer = run.with(Setter::Period(run.times.period + span(rng)));
+            assert!(longer.times.due() >= run.times.due(), "{run:?}");
         }
     });
 }
@@ -203,9 +203,9 @@ fn a_longer_period_never_brings_a_tick_forward_unless_it_replaces_a_reset() {
 fn a_shorter_jitter_never_puts_a_tick_off() {
     in_every_state(|run, rng| {
         let shorter = run.with(Setter::Jitter(
-            run.schedule.jitter_setting().mul_f64(rng.f64()),
+            run.times.jitter_setting().mul_f64(rng.f64()),
         ));
-        assert!(shorter.schedule.due() <= run.schedule.due(), "{run:?}");
+        assert!(shorter.times.due() <= run.times.due(), "{run:?}");
     });
 }
 
@@ -219,7 +219,7 @@ fn jitter_spreads_a_fleet_after_any_change() {
         let gap = Duration::from_nanos(rng.u64(..1000));
         // What an earlier, shorter jitter left depends on the share, so it cannot be copied to a fleet.
         let mut run = run.clone();
-        run.schedule.adjust().earlier_delay = None;
+        run.times.adjust().earlier_delay = None;
         let double = Setter::Jitter(most * 2);
         for setters in [
             &[jitter][..],
@@ -228,14 +228,10 @@ fn jitter_spreads_a_fleet_after_any_change() {
             &[double, jitter],
         ] {
             let mut dues = Vec::new();
-            for member in run
-                .fleet()
-                .into_iter()
-                .filter(|it| it.schedule.due() > it.now)
-            {
+            for member in run.fleet().into_iter().filter(|it| it.times.due() > it.now) {
                 let changed =
                     (setters.iter()).fold(member, |it, &setter| it.with(setter).after(gap));
-                dues.push(changed.schedule.due());
+                dues.push(changed.times.due());
             }
             // Ticks stay in order, so those that wait for the previous one all follow it at once.
             dues.retain(|&due| Some(due - gap - Duration::from_nanos(1)) > run.last_due);
@@ -252,8 +248,8 @@ fn jitter_spreads_a_fleet_after_any_change() {
 fn an_immediate_tick_is_due_now_whatever_the_jitter() {
     in_every_state(|run, rng| {
         let mut run = run.clone();
-        run.schedule.reset_immediately(run.now);
-        assert_eq!(run.schedule.due(), run.now);
+        run.times.reset_immediately(run.now);
+        assert_eq!(run.times.due(), run.now);
         assert_eq!(run.with(Setter::Jitter(span(rng))).tick(), run.now);
     });
 }
@@ -261,8 +257,8 @@ fn an_immediate_tick_is_due_now_whatever_the_jitter() {
 #[test]
 fn ticks_stay_in_order_unless_a_reset_goes_back() {
     in_every_state(|run, _| {
-        if run.schedule.placement == Placement::Period {
-            assert!(Some(run.schedule.due()) > run.last_due, "{run:?}");
+        if run.times.placement == Placement::Period {
+            assert!(Some(run.times.due()) > run.last_due, "{run:?}");
         }
     });
 }
@@ -280,12 +276,12 @@ fn settings_that_keep_changing_do_not_stop_the_ticks() {
         ];
         let step = period / rng.u32(5..60);
         let mut run = run.with(Setter::Period(period)).with(Setter::Jitter(most));
-        run.schedule.reset_immediately(run.now);
+        run.times.reset_immediately(run.now);
         let (mut last, mut ticks) = (run.tick(), 0);
         for &(new_period, new_most) in settings.iter().cycle() {
             run = (run.with(Setter::Period(new_period))).with(Setter::Jitter(new_most));
             let next_change = run.now + step;
-            while run.schedule.due() <= next_change {
+            while run.times.due() <= next_change {
                 (last, ticks) = (run.tick(), ticks + 1);
             }
             run.now = next_change;
@@ -303,11 +299,11 @@ fn setters_before_every_poll_do_not_put_the_tick_off() {
         // No span has odd nanoseconds, so this period is new, and replaces any reset.
         let (period, most) = (span(rng) + Duration::from_nanos(1), span(rng));
         let mut run = run.with(Setter::Period(period)).with(Setter::Jitter(most));
-        let latest = run.schedule.due().max(run.now) + most + Duration::from_micros(1);
+        let latest = run.times.due().max(run.now) + most + Duration::from_micros(1);
         let step = (latest - run.now) / 10;
         for nanos in [1, 0].repeat(6).into_iter().map(Duration::from_nanos) {
             run = (run.with(Setter::Period(period + nanos))).with(Setter::Jitter(most + nanos));
-            if run.schedule.due() <= run.now {
+            if run.times.due() <= run.now {
                 return;
             }
             run.now += step;

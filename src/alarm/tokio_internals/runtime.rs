@@ -1,7 +1,6 @@
 //! Questions about the runtime that this thread has entered.
 
 use std::pin::pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use tokio::runtime::{Handle, RuntimeFlavor};
@@ -11,15 +10,6 @@ use tokio::task::coop;
 #[cold]
 pub(crate) fn is_current_thread_runtime() -> bool {
     Handle::try_current().is_ok_and(|it| it.runtime_flavor() == RuntimeFlavor::CurrentThread)
-}
-
-/// Whether `runtime` is seen to drop a new task unpolled. If it is running, it runs an empty task.
-#[cold]
-pub(crate) fn has_shut_down(runtime: &Handle) -> bool {
-    let was_polled = Arc::new(std::sync::OnceLock::new());
-    let theirs = Arc::clone(&was_polled);
-    drop(runtime.spawn(async move { theirs.set(()) }));
-    Arc::into_inner(was_polled).is_some_and(|it| it.get().is_none())
 }
 
 /// Returns `Pending` if this poll is being traced for a task dump. tokio polls the task again after

@@ -1,5 +1,7 @@
 //! A timeout on a future.
 
+pub(crate) mod expiry;
+
 use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -12,9 +14,9 @@ use crate::clock::{Deadline, Tick};
 use crate::diagnostics::Origin;
 use crate::driver::DriverChoice;
 use crate::error::Elapsed;
-use crate::expiry::{BeforePoll, poll_expired};
 use crate::sleep::Sleep;
 use crate::sleep::budget::yield_periodically_outside_tokio;
+use crate::timeout::expiry::{BeforePoll, poll_expired};
 
 /// Gives `future` until `duration` from now to finish. A timeout of over 100 years never expires.
 ///

@@ -5,12 +5,12 @@
 
 use std::cell::Cell;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use tokio::task::coop;
 
+use crate::alarm::tokio_internals::is_current_thread_runtime;
 use crate::clock::Tick;
-use crate::scheduler::is_current_thread_runtime;
 use crate::sleep::Sleep;
 use crate::sleep::budget::spend_budget_before_failing;
 
@@ -32,7 +32,7 @@ impl BeforePoll {
         let enclose = || ENCLOSING_FIRED.replace(ENCLOSING_FIRED.get().max(timer.tick()));
         Self {
             had_budget: coop::has_budget_remaining(),
-            outer: (timer.has_fired() && !timer.is_held(None)).then(enclose),
+            outer: timer.has_fired().then(enclose),
         }
     }
 
@@ -57,13 +57,9 @@ impl Drop for BeforePoll {
     }
 }
 
-/// Polls a timeout's timer. It waits for its own shard, which first wakes the earlier sleeps inside it.
-/// But inside a later timeout that has fired, it must not wait, or that one would fail first.
+/// Polls a timeout's timer. It waits for a run of the handler, which first wakes the earlier sleeps inside it.
+/// But inside a timeout that has fired and ends no sooner, it must not wait, or that one would fail first.
 #[inline(always)]
-pub(crate) fn poll_expired(mut timer: Pin<&mut Sleep>, cx: &Context<'_>) -> Poll<()> {
-    ready!(timer.as_mut().poll_unbudgeted(|| ENCLOSING_FIRED.get(), cx));
-    match timer.tick() > ENCLOSING_FIRED.get() && timer.is_held(Some(cx.waker())) {
-        true => Poll::Pending,
-        false => Poll::Ready(()),
-    }
+pub(crate) fn poll_expired(timer: Pin<&mut Sleep>, cx: &Context<'_>) -> Poll<()> {
+    timer.poll_unbudgeted(|| ENCLOSING_FIRED.get(), cx)
 }

@@ -18,7 +18,7 @@ use crate::clock::after;
 mod tests;
 
 #[derive(Clone, Debug)]
-pub(super) struct Schedule {
+pub(super) struct TickTimes {
     period: Duration,
     pub(super) missed_tick_behavior: MissedTickBehavior,
     /// The next tick's time, without jitter.
@@ -59,7 +59,7 @@ struct Adjustments {
 struct PeriodChange {
     /// When the period was last set.
     at: Instant,
-    /// How late a tick may be through the timer's own fault. The schedule makes up for that much.
+    /// How late a tick may be through the timer's own fault. The next tick makes up for that much.
     timer_lateness: Duration,
     /// When a new period first found the scheduled time past. The tick is due no earlier. Later changes
     /// leave this alone, or a loop that set the period before each poll could put the tick off for ever.
@@ -75,7 +75,7 @@ struct EarlierDelay {
     until: Instant,
 }
 
-impl Schedule {
+impl TickTimes {
     pub(super) fn new(start: Instant, period: Duration) -> Self {
         Self {
             period,

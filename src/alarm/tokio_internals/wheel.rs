@@ -10,15 +10,13 @@
 
 use std::time::Duration;
 
+use crate::alarm::RESOLUTION;
 use crate::clock::Tick;
-
-/// The wheel's resolution.
-pub(super) const RESOLUTION: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
 pub(super) struct WheelPosition {
     /// The position that the last search found.
-    reached: Tick,
+    pub(super) reached: Tick,
     /// Whether `reached` is known to be one of the runtime's whole milliseconds. Later searches then
     /// try only those, and usually need one probe.
     is_aligned: bool,

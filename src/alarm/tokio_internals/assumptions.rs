@@ -1,4 +1,4 @@
-//! Checks that a runtime's timer behaves as [`SleepAlarm`](super::sleep::SleepAlarm) needs, in ways
+//! Checks that a runtime's timer behaves as [`SleepAlarm`](super::SleepAlarm) needs, in ways
 //! that tokio does not promise. tokio's alternative timer (`enable_alt_timer`) does not.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,14 +9,15 @@ use std::task::{Context, Waker};
 use tokio::runtime::Handle;
 use tokio::task::coop::unconstrained;
 
+use super::is_current_thread_runtime;
+use super::shutdown::has_shut_down;
 use super::tokio_sleep::DAY;
-use super::wake_count::WakeCount;
+use crate::alarm::wake_count::WakeCount;
 use crate::clock::{self, Tick};
-use crate::scheduler::{has_shut_down, is_current_thread_runtime};
 
 /// Tries the current runtime's timer. Returns false if the runtime has shut down. Panics, as tokio
 /// does, if it has no timers.
-pub(super) fn hold() -> bool {
+pub(in crate::alarm) fn assumptions_hold() -> bool {
     let (past, ahead) = (Tick::MIN.instant(), clock::after(clock::tokio_now(), DAY));
     let mut sleep = pin!(tokio::time::sleep_until(past));
     // On the alternative timer, a reset panics during a shutdown.
@@ -60,9 +61,9 @@ mod tests {
             let runtime = builder.enable_time().build().unwrap();
             let handle = runtime.handle().clone();
             let _entered = handle.enter();
-            assert!(hold());
+            assert!(assumptions_hold());
             drop(runtime);
-            assert!(!hold());
+            assert!(!assumptions_hold());
         }
     }
 }

@@ -6,14 +6,13 @@ use std::task::Waker;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::state::EXACT_REARMS;
-use super::{RESETS_PER_SWEEP, Shard};
-use crate::alarm::{Alarm, ArmError, Caller, WakeCount};
+use super::entry::Locate;
+use super::shard::{EXACT_REARMS, RESETS_PER_SWEEP, Shard};
+use super::shard_set::ShardSet;
+use super::{DriverId, Entry, Status, handler};
+use crate::alarm::{Alarm, ArmError, Caller, RunPlan, WakeCount};
 use crate::clock::{ClockState, Reading, Tick};
 use crate::diagnostics::Origin;
-use crate::driver::entry::Locate;
-use crate::driver::progress::Progress;
-use crate::driver::{DriverId, Entry, Status};
 
 const MS: u64 = 1_000_000;
 const SECOND: u64 = 1000 * MS;
@@ -23,9 +22,9 @@ struct AlarmState {
     armed_for: Tick,
     /// How often it has been armed.
     arms: usize,
-    /// What arming it returns.
-    result: Result<(), ArmError>,
+    is_closed: bool,
     is_fired_by_turns: bool,
+    plan: fn(Tick) -> RunPlan,
     handler: Waker,
 }
 
@@ -39,7 +38,11 @@ impl Alarm for FakeAlarm {
     fn arm(&mut self, at: Tick, _: Caller) -> Result<(), ArmError> {
         let mut state = self.0.lock();
         (state.armed_for, state.arms) = (at, state.arms + 1);
-        state.result
+        (!state.is_closed).then_some(()).ok_or(ArmError::Closed)
+    }
+
+    fn plan_run(&mut self, now: Tick) -> RunPlan {
+        (self.0.lock().plan)(now)
     }
 
     fn find_turn_since(&mut self, _: Tick, now: Tick) -> Option<Tick> {
@@ -47,8 +50,9 @@ impl Alarm for FakeAlarm {
     }
 }
 
-/// A driver with one shard. Its clock starts at zero, and times are in nanoseconds.
+/// One shard of a driver. Its clock starts at zero, and times are in nanoseconds.
 struct Driver {
+    set: Arc<ShardSet>,
     shard: Arc<Shard>,
     alarm: Arc<Mutex<AlarmState>>,
     wakes: Arc<WakeCount>,
@@ -59,13 +63,26 @@ impl Locate for Driver {
         self.shard.driver()
     }
 
+    fn outside_runtimes(&self) -> DriverId {
+        self.current()
+    }
+
     fn shard(&self, _: DriverId) -> Arc<Shard> {
         Arc::clone(&self.shard)
+    }
+
+    fn new_alarm(&self, _: DriverId, handler: Waker) -> Box<dyn Alarm> {
+        self.alarm().handler = handler;
+        Box::new(FakeAlarm(Arc::clone(&self.alarm)))
     }
 }
 
 impl Driver {
     fn new(state: ClockState) -> Self {
+        Self::in_set(ShardSet::new(DriverId::Shared), state)
+    }
+
+    fn in_set(set: Arc<ShardSet>, state: ClockState) -> Self {
         let alarm = Arc::new(Mutex::new(AlarmState {
             reading: Reading {
                 now: Tick::MIN,
@@ -73,15 +90,16 @@ impl Driver {
             },
             armed_for: Tick::NEVER,
             arms: 0,
-            result: Ok(()),
+            is_closed: false,
+            plan: RunPlan::Fire,
             is_fired_by_turns: false,
             handler: Waker::noop().clone(),
         }));
-        let shard = Shard::new(DriverId::Thread(0), Progress::default(), |handler| {
-            alarm.lock().handler = handler;
-            Box::new(FakeAlarm(Arc::clone(&alarm)))
-        });
+        let shard = handler::new_shard(&set);
+        shard.claim_state.claim();
+        set.add(Arc::clone(&shard));
         Self {
+            set,
             shard,
             alarm,
             wakes: Arc::default(),
@@ -108,6 +126,32 @@ impl Driver {
         );
         let status = (entry.as_mut()).poll(|| Tick::MIN, &waker, || Tick(deadline), self);
         (entry, status)
+    }
+
+    /// Starts a sleep or a timeout that adds its deadline to `log` when it is woken.
+    fn start_logged(
+        &self,
+        deadline: u64,
+        is_timeout: bool,
+        log: &Arc<Mutex<Vec<u64>>>,
+    ) -> Pin<Box<Entry>> {
+        struct Logged(u64, Arc<Mutex<Vec<u64>>>);
+        impl std::task::Wake for Logged {
+            fn wake(self: Arc<Self>) {
+                self.1.lock().push(self.0);
+            }
+        }
+        let mut entry = Entry::new(Origin::caller());
+        if is_timeout {
+            entry.mark_as_timeout();
+        }
+        let (mut entry, waker) = (
+            Box::pin(entry),
+            Arc::new(Logged(deadline, Arc::clone(log))).into(),
+        );
+        let status = (entry.as_mut()).poll(|| Tick::MIN, &waker, || Tick(deadline), self);
+        assert_eq!(status, Status::Waiting);
+        entry
     }
 
     #[track_caller]
@@ -219,19 +263,16 @@ fn cancelling_the_earliest_timer_moves_the_alarm_unless_that_is_due() {
 }
 
 #[test]
-fn an_overdue_timer_waits_only_on_a_running_clock_and_only_for_one_turn() {
-    for (clock, status) in [
-        (ClockState::System, Status::Waiting),
-        (ClockState::Paused, Status::Due),
-    ] {
-        let driver = Driver::new(clock);
-        driver.alarm().is_fired_by_turns = true;
-        driver.set_clock(2 * SECOND);
-        let first = driver.poll_new(SECOND);
-        assert_eq!(first.1, status);
-        driver.fire_at(2 * SECOND);
-        assert_eq!(driver.poll_new(2 * SECOND).1, Status::Due);
-    }
+fn an_overdue_timer_waits_for_one_turn() {
+    let driver = Driver::new(ClockState::System);
+    driver.alarm().is_fired_by_turns = true;
+    driver.set_clock(2 * SECOND);
+    let _first = driver.start(SECOND);
+    driver.fire_at(2 * SECOND);
+    assert_eq!(
+        (driver.wakes(), driver.poll_new(2 * SECOND).1),
+        (1, Status::Due)
+    );
 }
 
 #[test]
@@ -239,21 +280,9 @@ fn only_the_first_of_several_overdue_timers_arms_the_alarm() {
     let driver = Driver::new(ClockState::System);
     driver.alarm().is_fired_by_turns = true;
     driver.set_clock(2 * SECOND);
+    let _later = driver.start(3 * SECOND);
     let arms = driver.alarm().arms;
     let _timers = [0, 1, 2].map(|n| driver.poll_new(SECOND + n));
-    assert_eq!(driver.armed_for(), Tick(SECOND));
-    assert_eq!(driver.alarm().arms, arms + 1);
-}
-
-/// The alarm may be waiting out a slack, which arming it from a poll ends.
-#[test]
-fn an_overdue_tick_arms_an_alarm_again_that_is_early_enough() {
-    let driver = Driver::new(ClockState::System);
-    driver.alarm().is_fired_by_turns = true;
-    let _earlier = driver.start(SECOND);
-    let arms = driver.alarm().arms;
-    driver.set_clock(3 * SECOND);
-    let _tick = driver.poll_new(2 * SECOND);
     assert_eq!(driver.armed_for(), Tick(SECOND));
     assert_eq!(driver.alarm().arms, arms + 1);
 }
@@ -262,19 +291,47 @@ fn an_overdue_tick_arms_an_alarm_again_that_is_early_enough() {
 fn a_shutdown_wakes_the_timers_and_counts_them_as_cancelled() {
     let driver = Driver::new(ClockState::System);
     let _timers = [1, 2].map(|n| driver.start(n * SECOND));
-    driver.alarm().result = Err(ArmError::Closed);
+    driver.alarm().is_closed = true;
     driver.fire_at(0);
     let stats = driver.shard.stats();
     assert_eq!((driver.wakes(), stats.cancelled, stats.fired), (2, 2, 0));
 }
 
 #[test]
-fn only_the_handler_arms_the_alarm_during_a_run() {
-    let driver = Driver::new(ClockState::System);
-    let _later = driver.start(2 * SECOND);
-    driver.shard.state.lock().leave_alarm_to_handler();
-    let _earlier = driver.start(SECOND);
-    assert_eq!(driver.armed_for(), Tick(2 * SECOND));
-    driver.fire_at(0);
-    assert_eq!(driver.armed_for(), Tick(SECOND));
+fn a_run_fires_the_due_timers_of_every_shard_in_order_and_arms_only_its_own_alarm() {
+    let (own, log) = (Driver::new(ClockState::System), Arc::default());
+    let other = Driver::in_set(Arc::clone(&own.set), ClockState::System);
+    let _own = [2, 4, 9].map(|n| own.start_logged(n * MS, true, &log));
+    let _others = [1, 3, 5, 8].map(|n| other.start_logged(n * MS, false, &log));
+    own.fire_at(6 * MS);
+    assert_eq!(*log.lock(), [1, 2, 3, 4, 5].map(|n| n * MS));
+    assert_eq!(
+        [own.armed_for(), other.armed_for()],
+        [Tick(9 * MS), Tick(MS)]
+    );
+}
+
+#[tokio::test]
+async fn the_timeouts_of_the_last_millisecond_wait_for_the_end_of_the_turn_or_the_next_run() {
+    for is_end_reported in [true, false] {
+        let (driver, log) = (Driver::new(ClockState::System), Arc::default());
+        driver.alarm().plan = RunPlan::FireInTurn;
+        let timers = [
+            (MS, true),
+            (2 * MS - 2, false),
+            (2 * MS - 1, true),
+            (2 * MS, false),
+        ];
+        let _timers = timers.map(|(at, is_timeout)| driver.start_logged(at, is_timeout, &log));
+        driver.fire_at(2 * MS);
+        assert_eq!(
+            (log.lock().len(), driver.armed_for()),
+            (2, Tick(2 * MS - 1))
+        );
+        match is_end_reported {
+            true => tokio::task::yield_now().await,
+            false => driver.fire_at(3 * MS),
+        }
+        assert_eq!(*log.lock(), timers.map(|it| it.0));
+    }
 }

@@ -1,6 +1,7 @@
-//! The waker that an alarm gives to tokio, and the other ways to get the alarm's handler run.
+//! The waker that an alarm gives to tokio, and the task that stands in for it.
 
 use std::cell::Cell;
+use std::fmt;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
@@ -9,10 +10,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
-use super::ArmError;
-use super::thread::TimerThread;
-use crate::clock::Tick;
-use crate::sync::with_value;
+use super::with_value;
 
 /// What this thread is doing for an alarm.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,10 +23,6 @@ enum Activity {
     WokenWhileMuted,
     /// Running the handler, because tokio's driver woke or dropped the alarm's waker.
     HandlerInDriver,
-    /// Running the handler in a task from [`AlarmWaker::spawn_handler`].
-    HandlerInTask,
-    /// Running the handler, because the runtime is shutting down and has cancelled that task.
-    HandlerInCancelledTask,
 }
 
 thread_local!(static ACTIVITY: Cell<Activity> = const { Cell::new(Activity::Idle) });
@@ -43,14 +37,10 @@ pub(super) fn is_handler_in_driver() -> bool {
     ACTIVITY.get() == Activity::HandlerInDriver
 }
 
-/// Whether the handler is being run because a shutdown has cancelled its task.
-pub(super) fn is_handler_cancelled() -> bool {
-    ACTIVITY.get() == Activity::HandlerInCancelledTask
-}
-
 struct Shared {
     handler: Waker,
-    is_task_spawned: AtomicBool,
+    /// Whether the runtime has dropped a [`HandlerTask`] without running it.
+    has_shut_down: AtomicBool,
     /// Whether tokio has been given the registration, and has neither woken nor dropped it.
     is_registered: AtomicBool,
     /// Holds the registration while tokio does not, so that arming the alarm allocates nothing.
@@ -94,16 +84,44 @@ impl Drop for Registration {
     }
 }
 
-/// Runs the handler when dropped, so that it also runs if a runtime cancels the task that owns this.
-struct RunOnDrop {
+/// A short task that runs the handler. Unlike a poll, spawning is safe in any context. It does run the
+/// runtime's `on_task_spawn` hook.
+pub(crate) struct HandlerTask {
+    runtime: Handle,
     shared: Arc<Shared>,
-    place: Activity,
+}
+
+impl HandlerTask {
+    /// Returns false if the runtime has shut down. The handler has not run then, and will find the alarm closed.
+    #[must_use]
+    pub(crate) fn spawn(self) -> bool {
+        let run = RunOnDrop(Some(self.shared));
+        // A runtime that has shut down drops the task inside `spawn`.
+        !muted(|| drop(self.runtime.spawn(async move { run.run() })))
+    }
+}
+
+impl fmt::Debug for HandlerTask {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("HandlerTask")
+    }
+}
+
+/// Runs the handler, even if a shutdown cancels the task that owns this.
+struct RunOnDrop(Option<Arc<Shared>>);
+
+impl RunOnDrop {
+    fn run(mut self) {
+        self.0.take().inspect(|it| it.run_handler(Activity::Idle));
+    }
 }
 
 impl Drop for RunOnDrop {
     fn drop(&mut self) {
-        self.shared.is_task_spawned.store(false, SeqCst);
-        self.shared.run_handler(self.place);
+        if let Some(shared) = &self.0 {
+            shared.has_shut_down.store(true, SeqCst);
+            shared.run_handler(Activity::Idle);
+        }
     }
 }
 
@@ -118,7 +136,7 @@ impl AlarmWaker {
         Self {
             shared: Arc::new(Shared {
                 handler,
-                is_task_spawned: AtomicBool::new(false),
+                has_shut_down: AtomicBool::new(false),
                 is_registered: AtomicBool::new(false),
                 unused: Mutex::new(None),
             }),
@@ -160,29 +178,14 @@ impl AlarmWaker {
         self.shared.is_registered.load(SeqCst)
     }
 
-    /// Runs the handler soon, in a short task. Unlike a poll, spawning is safe in any context.
-    pub(super) fn spawn_handler(&self, runtime: &Handle) -> Result<(), ArmError> {
-        if self.shared.is_task_spawned.swap(true, SeqCst) {
-            return Ok(());
-        }
-        let mut run = RunOnDrop {
-            shared: Arc::clone(&self.shared),
-            place: Activity::HandlerInCancelledTask,
-        };
-        let task = async move {
-            run.place = Activity::HandlerInTask;
-            drop(run);
-        };
-        // A runtime that has shut down drops the task inside `spawn`.
-        match muted(|| drop(runtime.spawn(task))) {
-            true => Err(ArmError::Closed),
-            false => Ok(()),
-        }
+    pub(super) fn handler_task(&self, runtime: Handle) -> HandlerTask {
+        let shared = Arc::clone(&self.shared);
+        HandlerTask { runtime, shared }
     }
 
-    /// Runs the handler soon, on the shared timer thread.
-    pub(super) fn run_handler_on_thread(&self) {
-        TimerThread::shared().wake_at(Tick::MIN, self.shared.handler.clone());
+    /// Whether the runtime has dropped a [`HandlerTask`] without running it.
+    pub(super) fn has_shut_down(&self) -> bool {
+        self.shared.has_shut_down.load(SeqCst)
     }
 }
 

@@ -29,7 +29,7 @@ pub struct Stats {
 }
 
 impl Stats {
-    pub(super) fn plus(self, other: Self) -> Self {
+    pub(crate) fn plus(self, other: Self) -> Self {
         Self {
             live: self.live + other.live,
             armed: self.armed + other.armed,
