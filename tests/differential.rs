@@ -218,7 +218,8 @@ fn queues_yield_as_the_model_and_tokio_utils_do() {
     });
 }
 
-/// A task that waits in random ways, and notes the time after each wait.
+/// A task that waits in random ways, and notes the time after each wait. About a tenth of its delays
+/// are zero.
 macro_rules! random_waits {
     ($name:ident, $($time:ident)::+) => {
         async fn $name(mut rng: Rng, start: Instant, unit: Duration) -> Vec<Duration> {
@@ -228,7 +229,7 @@ macro_rules! random_waits {
             let behaviors = [MissedTickBehavior::Burst, MissedTickBehavior::Delay, MissedTickBehavior::Skip];
             ticks.set_missed_tick_behavior(rng.choice(behaviors).unwrap());
             for _ in 0..60 {
-                let [a, b] = [(); 2].map(|()| unit * rng.u32(1..50));
+                let [a, b] = [(); 2].map(|()| unit * rng.u32(..55).saturating_sub(5));
                 match rng.u8(..6) {
                     0 => time::sleep(a).await,
                     1 => times.push(ms(time::timeout(a, time::sleep(b)).await.is_ok().into())),

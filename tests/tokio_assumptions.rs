@@ -3,9 +3,10 @@
 
 mod support;
 
-use futures::FutureExt;
+use std::sync::mpsc;
+
 use futures::future::lazy;
-use tokio::task::coop::consume_budget;
+use tokio::runtime::Builder;
 use tokio::time::{Duration, Instant, advance, sleep, sleep_until};
 
 use support::*;
@@ -52,13 +53,12 @@ async fn a_reset_keeps_the_waker_and_two_leave_nothing_to_jump_to() {
 }
 
 #[test]
-fn a_closed_runtime_drops_a_task_within_spawn() {
+fn a_spawn_after_the_shutdown_drops_its_task_at_once_and_unpolled() {
     for runtime in [runtime(false), workers()] {
-        let (handle, held) = (runtime.handle().clone(), Task::new());
+        let (handle, (sender, receiver)) = (runtime.handle().clone(), mpsc::channel());
         drop(runtime);
-        let theirs = held.clone();
-        let _task = handle.spawn(async move { drop(theirs) });
-        assert_eq!(std::sync::Arc::strong_count(&held), 1);
+        let _task = handle.spawn(async move { sender.send(()) });
+        assert_eq!(receiver.try_recv(), Err(mpsc::TryRecvError::Disconnected));
     }
 }
 
@@ -119,15 +119,14 @@ fn the_driver_holds_no_lock_while_it_wakes() {
     }
 }
 
-#[tokio::test]
-async fn each_poll_of_a_task_starts_with_a_new_budget() {
-    let spend_all = || {
-        let spend_one = |_: &u32| Box::pin(consume_budget()).now_or_never().is_some();
-        (0..1000).take_while(spend_one).count()
-    };
-    for _ in 0..2 {
-        assert_eq!(spend_all(), 128);
-        tokio::task::yield_now().await;
+#[test]
+fn only_a_current_thread_runtime_can_be_paused() {
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(1).enable_time().start_paused(true);
+    let at_the_start = panic_message(|| builder.build());
+    let later = panic_message(|| one_worker().block_on(async { tokio::time::pause() }));
+    for message in [at_the_start, later] {
+        assert!(message.contains("current_thread"), "{message}");
     }
 }
 

@@ -391,19 +391,14 @@ async fn a_destructor_that_runs_on_cancellation_sees_the_enclosing_scope() {
 }
 
 #[test]
-fn a_scope_of_zero_duration_tries_once_and_never_retries() {
+fn a_scope_of_zero_duration_polls_its_future_and_starts_no_scope_inside_it() {
     on_every_executor(async || {
-        let nested = within(Duration::ZERO, within(HOUR, async { 7 }));
-        assert_eq!(nested.await, Ok(Ok(7)));
+        assert_eq!(within(Duration::ZERO, async { 7 }).await, Ok(7));
 
-        let (end, sent) = (Instant::now(), Cell::new(0));
-        let retry = async {
-            loop {
-                assert!(within(HOUR, request(end, &sent)).await.is_err());
-            }
-        };
-        assert!(within(Duration::ZERO, retry).await.is_err());
-        assert_eq!(sent.get(), 1);
+        let has_started = Cell::new(false);
+        let inner = within(HOUR, async { has_started.set(true) });
+        assert!(within(Duration::ZERO, inner).await.is_err());
+        assert!(!has_started.get());
     });
 }
 

@@ -382,14 +382,15 @@ async fn setting_the_period_before_every_poll_neither_stops_the_ticks_nor_shorte
     assert!((ms(140)..ms(260)).contains(&(delays / 200)), "{delays:?}");
 }
 
-#[tokio::test]
-async fn a_new_period_makes_up_for_lateness_within_the_slack() {
+/// Outside a runtime an overdue tick is ready by the clock, so it does not wait for the slack.
+#[test]
+fn a_new_period_makes_up_for_lateness_within_the_slack() {
     let timer = Timer::builder().slack(HOUR).build().unwrap();
     let start = Instant::now() - ms(50);
     let mut ticks = timer.interval_at(start, ms(1));
-    ticks.tick().await;
+    futures::executor::block_on(ticks.tick());
     ticks.set_period(ms(2));
-    assert_eq!(ticks.tick().await, start + ms(2));
+    assert_eq!(futures::executor::block_on(ticks.tick()), start + ms(2));
 }
 
 #[tokio::test(start_paused = true)]
@@ -463,15 +464,15 @@ async fn an_immediate_tick_takes_no_jitter_and_the_next_one_does() {
 }
 
 on_every_driver! {
-    async fn an_immediate_tick_is_ready_at_once_and_wakes_a_waiting_task(timer) {
+    async fn an_immediate_tick_wakes_a_waiting_task_and_comes_once(timer) {
         let (mut ticks, task) = (timer.interval_at(timer.now() + HOUR, HOUR), Task::new());
-        assert!(task.poll(&mut Box::pin(ticks.tick())).is_pending());
-        ticks.reset_immediately();
-        task.woken().await;
         for _ in 0..20 {
-            assert!(task.poll(&mut Box::pin(ticks.tick())).is_ready());
             assert!(task.poll(&mut Box::pin(ticks.tick())).is_pending());
+            let before = timer.now();
             ticks.reset_immediately();
+            let after = timer.now();
+            task.woken().await;
+            assert!((before..=after).contains(&ticks.tick().await));
         }
     }
 }

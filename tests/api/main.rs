@@ -1,10 +1,11 @@
 //! The public API, as a user calls it.
 
-mod arrived;
+mod busy_runtime;
 mod channel;
 mod deadline;
 mod delay_map;
 mod delay_queue;
+mod falling_behind;
 mod heap;
 mod http;
 #[cfg(feature = "hyper")]
@@ -13,20 +14,22 @@ mod interval;
 #[cfg(feature = "io")]
 mod io;
 mod monitor;
-mod overdue;
+mod order;
 mod postponed;
 #[cfg(all(feature = "reactor", target_os = "linux"))]
 mod reactor;
+mod readiness;
 mod runtimes;
 mod sleep;
 #[path = "../support/mod.rs"]
 mod support;
-mod suspended;
+#[cfg(tokio_unstable)]
+mod task_hooks;
 mod timeout;
 mod timer;
 #[cfg(feature = "tower")]
 mod tower;
 mod traits;
-mod under_load;
+mod waiting_reply;
 mod wakers;
 mod wall;

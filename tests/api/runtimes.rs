@@ -2,15 +2,18 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
-use std::sync::{Arc, Once, mpsc};
+use std::sync::{Arc, mpsc};
 use std::task::{Wake, Waker};
 use std::thread;
 
 use futures::executor::block_on;
 use futures::future::lazy;
-use pairing_timer::{DelayQueue, Duration, Instant, Sleep, Timer, interval, sleep, timeout};
+use pairing_timer::{
+    DelayQueue, Duration, Instant, Sleep, Timer, interval, sleep, sleep_until, timeout,
+};
 use tokio::runtime::Builder;
 
+use crate::support::suspension::{Suspension, a_batch_of_tokios};
 use crate::support::timeouts::Form;
 use crate::support::*;
 
@@ -147,26 +150,50 @@ fn a_sleep_polled_with_the_same_waker_stays_where_it_was() {
     assert_eq!(live_after(&second, &Task::new()), [0, 1]);
 }
 
+/// The drop waits for the blocking task, whose sleep panics.
 #[test]
-fn dropping_a_runtime_waits_for_a_blocking_closure_that_sleeps() {
-    let start_sleeper = |runtime: &tokio::runtime::Runtime, delay| {
-        let (handle, (started, running)) = (runtime.handle().clone(), mpsc::channel());
-        runtime.spawn_blocking(move || {
-            let sleep = handle.block_on(lazy(|_| armed_soon(Waker::noop(), delay, sleep)));
-            started.send(sleep.deadline()).unwrap();
-            handle.block_on(sleep);
-        });
-        running.recv().unwrap()
-    };
-    let runtime = workers();
-    let deadline = start_sleeper(&runtime, ms(300));
-    drop(runtime);
-    assert!(Instant::now() >= deadline);
+fn a_runtime_can_be_dropped_while_a_blocking_task_waits_on_a_timer() {
+    for form in Form::on_each_timer() {
+        for delay in [ms(2), HOUR] {
+            for runtime in [runtime(false), two_workers()] {
+                let (theirs, handle) = (form.clone(), runtime.handle().clone());
+                let (started, has_started) = mpsc::channel();
+                let task = runtime.spawn_blocking(move || {
+                    handle.block_on(async {
+                        let first = armed_soon(Waker::noop(), delay, |it| theirs.sleep(it));
+                        started.send(()).unwrap();
+                        first.await;
+                        loop {
+                            theirs.sleep(delay).await;
+                        }
+                    })
+                });
+                has_started.recv().unwrap();
+                runtime.block_on(form.sleep(ms(10)));
+                thread_or_hang(&format!("{delay:?}: {form:?}"), || drop(runtime));
+                assert!(block_on(task).unwrap_err().is_panic(), "{form:?}");
+            }
+        }
+    }
+}
 
-    let runtime = workers();
-    let deadline = start_sleeper(&runtime, HOUR);
-    runtime.shutdown_timeout(ms(1));
-    assert!(Instant::now() < deadline);
+/// The shutdown is suspended before it has reached our alarm, which the reset then moves.
+#[test]
+fn a_reset_during_a_shutdown_strands_no_other_sleep() {
+    for runtime in [runtime(false), two_workers()] {
+        let (in_batch, task, start) = (Suspension::new(), Task::new(), Instant::now());
+        let entered = runtime.enter();
+        let _batch = a_batch_of_tokios(&in_batch.waker, start + HOUR).unwrap();
+        let mut moved = armed(sleep_until(start + 30 * HOUR));
+        let _other = register(&task.clone().into(), sleep_until(start + 40 * HOUR)).unwrap();
+        drop(entered);
+        let shutdown = thread::spawn(|| drop(runtime));
+        in_batch.wait_for_start();
+        moved.as_mut().reset(start + 20 * HOUR);
+        drop(in_batch);
+        shutdown.join().unwrap();
+        crate::support::runtime(false).block_on(or_hang(task.woken()));
+    }
 }
 
 /// A paused clock jumps to what tokio's wheel holds, so its jumps show what the alarm asked for.
@@ -192,38 +219,6 @@ fn tokio_is_never_asked_to_sleep_for_over_a_year() {
         });
         let stops = stops.lock().unwrap();
         assert!(stops.len() > 100 && stops.windows(2).all(|two| two[1] - two[0] <= YEAR));
-    }
-}
-
-/// Blocks the thread that first wakes it.
-struct Slow(Duration, Once);
-
-impl Wake for Slow {
-    fn wake(self: Arc<Self>) {
-        self.1.call_once(|| thread::sleep(self.0));
-    }
-}
-
-#[test]
-fn tokios_timeout_does_not_overtake_our_sleep_while_our_earlier_timers_are_being_woken() {
-    async fn is_in_time(form: Form, step: Duration) -> Option<bool> {
-        let (start, slow) = (Instant::now(), Arc::new(Slow(3 * step, Once::new())).into());
-        let first = (0..100).map(|_| register(&slow, form.sleep_until(start + step)));
-        let _first: Vec<_> = first.collect::<Option<_>>()?;
-        let timeout = tokio::time::timeout_at(start + 3 * step, form.sleep_until(start + 2 * step));
-        let timeout = register(Waker::noop(), timeout)?;
-        (Instant::now() < start + step).then_some(())?;
-        // This wakes the other worker, so that it takes tokio's driver when the first lets go of it.
-        let handle = tokio::runtime::Handle::current();
-        thread::spawn(move || {
-            block_until(start + step + step / 2);
-            (0..2).for_each(|_| drop(handle.spawn(async {})));
-        });
-        Some(timeout.await.is_ok())
-    }
-    for form in [Form::tokio(), Form::timeout_at(Timer::default())] {
-        let attempt = |step| two_workers().block_on(is_in_time(form.clone(), step));
-        assert!(until_set_up(ms(100), attempt), "{form:?}");
     }
 }
 
@@ -262,8 +257,7 @@ fn timers_go_on_after_another_librarys_waker_has_panicked_in_tokios_driver() {
             std::panic::resume_unwind(Box::new(()));
         }
     }
-    let forms = timers().into_iter().map(Form::timeout_at);
-    for form in forms.chain([Form::tokio()]) {
+    for form in Form::on_each_timer() {
         // tokio wakes the waker that panics either before ours or after it.
         for offset in [0, 4] {
             let (runtime, waiting) = until_set_up(ms(100), |lead| {

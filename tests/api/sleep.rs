@@ -1,5 +1,4 @@
 use std::cell::Cell;
-use std::pin::pin;
 use std::rc::Rc;
 use std::task::Waker;
 
@@ -88,9 +87,7 @@ on_every_driver! {
         task.woken().await;
     }
 
-    async fn zero_length_sleeps_wait_for_no_tick_but_share_the_thread(timer) {
-        let task = Task::new();
-        assert!(task.poll(&mut pin!(timer.sleep(Duration::ZERO))).is_ready());
+    async fn zero_length_sleeps_share_the_thread(timer) {
         let socket = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
         let sender = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
         sender.send_to(b"hello", socket.local_addr().unwrap()).unwrap();
@@ -212,18 +209,6 @@ async fn the_deadline_comes_back_exactly() {
     for deadline in [now - odd, now + odd, now + 1000 * YEAR] {
         assert_eq!(pairing_timer::sleep_until(deadline).deadline(), deadline);
     }
-}
-
-#[tokio::test(start_paused = true)]
-async fn what_is_due_between_two_milliseconds_waits_in_tokio_but_not_here() {
-    advance(Duration::from_micros(300)).await;
-    let start = Instant::now();
-    sleep(Duration::ZERO).await;
-    pairing_timer::interval(HOUR).tick().await;
-    assert_eq!(start.elapsed(), Duration::ZERO);
-    tokio::time::sleep(Duration::ZERO).await;
-    // From version 1.55, tokio advances to its next millisecond. Before, it advanced by a whole one.
-    assert!([Duration::from_micros(700), ms(1)].contains(&start.elapsed()));
 }
 
 #[tokio::test]

@@ -1,10 +1,15 @@
 mod location;
 
-use std::future::{pending, ready};
+use std::future::{pending, poll_fn, ready};
 use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::task::Poll;
 
 use pairing_timer::{Duration, FutureExt, Instant, sleep, timeout, timeout_at};
+use tokio::runtime::Handle;
 
+use crate::support::timeouts::Form;
 use crate::support::*;
 
 on_every_driver! {
@@ -91,10 +96,7 @@ fn gives_access_to_the_inner_future() {
 async fn a_task_with_no_budget_left_gets_its_message_and_no_error() {
     use tokio::task::coop;
 
-    for form in timeouts::Form::all()
-        .into_iter()
-        .filter(|it| !it.is_on("precise"))
-    {
+    for form in Form::all().into_iter().filter(|it| !it.is_on("precise")) {
         let (sender, mut receiver) = tokio::sync::mpsc::channel(1);
         let message = async move { receiver.recv().await.unwrap() };
         let mut limited = form.wrap(Instant::now() + ms(5), message);
@@ -105,5 +107,46 @@ async fn a_task_with_no_budget_left_gets_its_message_and_no_error() {
             coop::consume_budget().await;
         }
         assert!(limited.await, "{form:?}");
+    }
+}
+
+#[test]
+fn an_expiring_timeout_spawns_no_task() {
+    for form in Form::all() {
+        for (runtime, wait) in [(runtime(false), 0), (runtime(false), 2), (two_workers(), 0)] {
+            // A precise timer is fired by a task. Each worker may have one.
+            let for_firing = usize::from(form.is_on("precise")) * runtime.metrics().num_workers();
+            let form = form.clone();
+            let task = runtime.spawn(async move {
+                let most = Arc::new(AtomicUsize::new(0));
+                let theirs = Arc::clone(&most);
+                // Under `tokio_unstable`, a thread's first timer spawns a task to probe tokio's.
+                form.sleep_until(Instant::now() + ms(2)).await;
+                let restless = poll_fn(move |cx| {
+                    theirs.fetch_max(Handle::current().metrics().num_alive_tasks(), SeqCst);
+                    cx.waker().wake_by_ref();
+                    Poll::Pending
+                });
+                assert!(!form.wrap(Instant::now() + ms(wait), restless).await);
+                most.load(SeqCst)
+            });
+            assert!(
+                runtime.block_on(task).unwrap()
+                    <= 1 + for_firing + usize::from(cfg!(tokio_unstable))
+            );
+        }
+    }
+}
+
+#[test]
+fn dropped_timeouts_keep_no_waker_under_an_idle_runtime() {
+    for form in Form::all() {
+        let (runtime, task) = (runtime(false), Task::new());
+        let _entered = runtime.enter();
+        for _ in 0..1000 {
+            let _ = task.poll(&mut form.wrap(Instant::now(), pending()));
+        }
+        // A timer thread may be in the middle of waking the task.
+        assert!(Arc::strong_count(&task) <= 2, "{form:?}");
     }
 }

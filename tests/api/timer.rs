@@ -5,6 +5,7 @@ use std::thread;
 
 use futures::executor::block_on;
 use pairing_timer::{Duration, Instant, Timer};
+use tokio::runtime::Builder;
 
 use crate::support::*;
 
@@ -87,24 +88,52 @@ fn bad_settings_do_not_panic() {
     block_on(lazy.sleep(Duration::ZERO));
 }
 
-#[tokio::test]
-async fn a_precise_timer_fires_while_the_worker_is_blocked() {
-    let (waker, wakes) = spy();
-    let _sleep = armed_soon(&waker, ms(200), |delay| {
-        Timer::precise().unwrap().sleep(delay)
-    });
-    assert!(wakes.recv_timeout(ms(20_000)).is_ok());
+#[test]
+fn a_precise_timer_needs_neither_tokios_timers_nor_its_io() {
+    async fn use_everything(timer: Timer) {
+        let start = Instant::now();
+        for delay in [Duration::ZERO, ms(2)] {
+            timer.sleep(delay).await;
+            assert!(
+                timer
+                    .timeout(delay, std::future::pending::<()>())
+                    .await
+                    .is_err()
+            );
+        }
+        let mut ticks = timer.interval(ms(2));
+        ticks.tick().await;
+        ticks.tick().await;
+        assert!(start.elapsed() >= ms(6));
+    }
+    for mut builder in [Builder::new_current_thread(), Builder::new_multi_thread()] {
+        let (runtime, timer) = (
+            builder.worker_threads(2).build().unwrap(),
+            Timer::precise().unwrap(),
+        );
+        thread_or_hang(
+            &format!("{:?}", runtime.handle().runtime_flavor()),
+            move || {
+                runtime.block_on(use_everything(timer.clone()));
+                runtime
+                    .block_on(runtime.spawn(use_everything(timer)))
+                    .unwrap();
+            },
+        );
+    }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_precise_timer_ignores_a_paused_clock() {
     tokio::time::advance(HOUR).await;
     let (timer, start) = (Timer::precise().unwrap(), std::time::Instant::now());
+    let paused_at = Instant::now();
     timer.sleep(ms(5)).await;
     let mut queue = timer.delay_queue();
     queue.insert((), ms(5));
     queue.next_expired().await;
     assert!(start.elapsed() >= ms(10));
+    assert_eq!(Instant::now(), paused_at);
 }
 
 /// Notes the time of its wake-up. It wakes no thread, which would hold up the next waker.

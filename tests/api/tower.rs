@@ -165,10 +165,15 @@ async fn an_inner_layer_that_is_called_after_the_outer_deadline_still_answers_if
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_layer_of_zero_tries_once() {
-    let service = service_fn(|()| deadline::within(HOUR, async { 7 }));
-    let response = TimeoutLayer::new(ms(0)).layer(service).oneshot(());
-    assert_eq!(response.await.unwrap(), 7);
+async fn a_layer_of_zero_lets_a_ready_service_answer_as_towers_does_and_starts_no_scope() {
+    let ready = service_fn(|()| async { Ok::<_, BoxError>(7) });
+    let theirs = tower::timeout::Timeout::new(ready, ms(0)).oneshot(());
+    let ours = TimeoutLayer::new(ms(0)).layer(ready).oneshot(());
+    assert_eq!([ours.await.unwrap(), theirs.await.unwrap()], [7; 2]);
+
+    let in_a_scope = service_fn(|()| deadline::within(HOUR, async { 7 }));
+    let response = TimeoutLayer::new(ms(0)).layer(in_a_scope).oneshot(());
+    assert!(response.await.unwrap_err().is::<Elapsed>());
 }
 
 #[tokio::test(start_paused = true)]

@@ -89,7 +89,7 @@ on_every_driver! {
 }
 
 #[test]
-fn a_waker_that_panics_when_an_overdue_timeout_has_had_its_turn_does_not_stop_the_runtime() {
+fn a_waker_that_panics_when_an_overdue_timeout_fires_does_not_stop_the_runtime() {
     /// Passes each wake-up on. It then panics, unless the timeout is being polled.
     struct PanicsBetweenPolls {
         task: Waker,
@@ -123,9 +123,10 @@ fn a_waker_that_panics_when_an_overdue_timeout_has_had_its_turn_does_not_stop_th
         state.has_panicked.load(SeqCst)
     }
     for timer in timers() {
-        let runtime = runtime(true);
-        let task = runtime.spawn(or_hang(has_panicked(timer.clone())));
-        assert!(runtime.block_on(task).unwrap(), "{timer:?}");
+        assert!(
+            in_a_task(runtime(false), has_panicked(timer.clone())),
+            "{timer:?}"
+        );
     }
 }
 

@@ -18,7 +18,7 @@ fn extreme(step: fn(&SystemTime, Duration) -> Option<SystemTime>) -> SystemTime 
 on_every_driver! {
     async fn any_time_is_allowed(timer) {
         for past in [extreme(SystemTime::checked_sub), UNIX_EPOCH, SystemTime::now()] {
-            assert!(poll_with(Waker::noop(), &mut Box::pin(timer.sleep_until_wall(past))).is_ready());
+            assert!(timer.timeout(ms(20_000), timer.sleep_until_wall(past)).await.is_ok());
         }
         for future in [SystemTime::now() + 1000 * YEAR, extreme(SystemTime::checked_add)] {
             assert!(timer.timeout(ms(5), timer.sleep_until_wall(future)).await.is_err());

@@ -87,20 +87,17 @@ fn spawning_on_a_closed_runtime_cancels_a_task_that_holds_a_waiting_timer() {
 }
 
 #[test]
-fn timers_that_are_always_due_share_a_foreign_executor_inside_a_runtimes_context() {
+fn timers_that_are_always_due_share_a_foreign_executor() {
     with_each(|make, timer| {
-        for runtime in [runtime(false), runtime(true), workers()] {
-            let _entered = runtime.enter();
-            let (mut pool, ran) = (LocalPool::new(), Rc::new(Cell::new(false)));
-            let theirs = Rc::clone(&ran);
-            let other = async move { theirs.set(true) };
-            pool.spawner().spawn_local(other).unwrap();
-            pool.run_until(async {
-                for _ in 0..300 {
-                    make(&timer, Instant::now() - ms(1000)).await;
-                }
-                assert!(ran.get());
-            });
-        }
+        let (mut pool, ran) = (LocalPool::new(), Rc::new(Cell::new(false)));
+        let theirs = Rc::clone(&ran);
+        let other = async move { theirs.set(true) };
+        pool.spawner().spawn_local(other).unwrap();
+        pool.run_until(async {
+            for _ in 0..300 {
+                make(&timer, Instant::now() - ms(1000)).await;
+            }
+            assert!(ran.get());
+        });
     });
 }

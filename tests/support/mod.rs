@@ -3,6 +3,7 @@
 #![allow(dead_code, unused_macros, unused_imports)] // Each program uses a part.
 
 pub mod subjects;
+pub mod suspension;
 pub mod timeouts;
 
 use std::io;
@@ -111,6 +112,26 @@ pub async fn or_hang<T>(test: impl Future<Output = T>) -> T {
         () = tokio::time::sleep(Duration::from_secs(60)) => panic!("the test hung"),
         output = test => output,
     }
+}
+
+/// Runs `task` as a spawned task, and fails if it hangs.
+pub fn in_a_task<T: Send + 'static>(
+    runtime: Runtime,
+    task: impl Future<Output = T> + Send + 'static,
+) -> T {
+    runtime.block_on(runtime.spawn(or_hang(task))).unwrap()
+}
+
+/// Runs `test` on a thread of its own, and fails if it hangs. Unlike [`or_hang`], it needs no runtime
+/// to be running.
+#[track_caller]
+pub fn thread_or_hang(case: &str, test: impl FnOnce() + Send + 'static) {
+    let (done, is_done) = mpsc::channel();
+    std::thread::spawn(move || {
+        test();
+        done.send(())
+    });
+    assert_eq!(is_done.recv_timeout(ms(60_000)), Ok(()), "{case}");
 }
 
 /// Runs each test on the default timer, under a paused clock and on workers, and on the other kinds.

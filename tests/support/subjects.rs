@@ -59,6 +59,16 @@ impl Subject for Pin<Box<Sleep>> {
     }
 }
 
+impl Subject for Pin<Box<tokio::time::Sleep>> {
+    fn poll_due(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.as_mut().poll(cx)
+    }
+
+    fn move_to(&mut self, deadline: Instant) {
+        self.as_mut().reset(deadline);
+    }
+}
+
 impl Subject for Pin<Box<Timeout<Pending<()>>>> {
     fn poll_due(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         self.as_mut().poll(cx).map(drop)

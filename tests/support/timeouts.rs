@@ -1,12 +1,14 @@
-//! Every way to put a timeout on a future, and tokio's, behind one interface.
+//! Every way to put a timeout on a future, and tokio's, behind one interface. Each also gives the
+//! sleeps of its timer.
 
 use std::fmt;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use pairing_timer::deadline::{until, within};
-use pairing_timer::{Instant, Timer};
+use pairing_timer::{Duration, Instant, Timer};
 
+use super::subjects::Subject;
 use super::{is_of_kind, timers};
 
 pub type Work = BoxFuture<'static, ()>;
@@ -18,7 +20,7 @@ type Wrap = fn(Timer, Instant, Work) -> BoxFuture<'static, bool>;
 pub struct Form {
     name: &'static str,
     /// `None` for tokio's timer.
-    timer: Option<Timer>,
+    pub timer: Option<Timer>,
     wrap: Wrap,
     /// Whether it takes an instant. The others take the time that is left, or zero.
     pub is_absolute: bool,
@@ -57,6 +59,20 @@ impl Form {
             },
             is_absolute: false,
         }
+    }
+
+    /// `timeout_at` on tokio's timer, and then on each kind of ours.
+    pub fn on_each_timer() -> Vec<Self> {
+        let ours = timers().into_iter().map(Self::timeout_at);
+        [Self::tokio()].into_iter().chain(ours).collect()
+    }
+
+    /// As [`Self::on_each_timer`], without the precise timer. A task fires that one, so it keeps no
+    /// order with tokio's timers.
+    pub fn fired_by_tokios_driver() -> Vec<Self> {
+        let mut forms = Self::on_each_timer();
+        forms.retain(|form| !form.is_on("precise"));
+        forms
     }
 
     /// tokio's first, and then each of ours on each kind of timer that it can use.
@@ -106,6 +122,22 @@ impl Form {
         match &self.timer {
             Some(timer) => timer.sleep_until(deadline).boxed(),
             None => tokio::time::sleep_until(deadline).boxed(),
+        }
+    }
+
+    /// A sleep on the same timer.
+    pub fn sleep(&self, duration: Duration) -> Work {
+        match &self.timer {
+            Some(timer) => timer.sleep(duration).boxed(),
+            None => tokio::time::sleep(duration).boxed(),
+        }
+    }
+
+    /// A sleep on the same timer, which can be reset.
+    pub fn movable_sleep(&self, deadline: Instant) -> Box<dyn Subject> {
+        match &self.timer {
+            Some(timer) => Box::new(Box::pin(timer.sleep_until(deadline))),
+            None => Box::new(Box::pin(tokio::time::sleep_until(deadline))),
         }
     }
 
