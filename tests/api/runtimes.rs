@@ -169,7 +169,7 @@ fn a_runtime_can_be_dropped_while_a_blocking_task_waits_on_a_timer() {
                     })
                 });
                 has_started.recv().unwrap();
-                runtime.block_on(form.sleep(ms(10)));
+                runtime.block_on(async { form.sleep(ms(10)).await });
                 thread_or_hang(&format!("{delay:?}: {form:?}"), || drop(runtime));
                 assert!(block_on(task).unwrap_err().is_panic(), "{form:?}");
             }
