@@ -230,9 +230,10 @@ async fn traffic_allocates_nothing(timer: &Timer) {
         peer.read_u8().await.unwrap();
     };
     echo().await;
-    let before = (allocations(), timer.stats().armed);
+    let before = (timer.stats().armed, allocations());
     for _ in 0..100 {
         echo().await;
     }
-    assert_eq!((allocations(), timer.stats().armed), before);
+    assert_eq!(allocations(), before.1);
+    assert_eq!(timer.stats().armed, before.0);
 }

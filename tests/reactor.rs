@@ -11,7 +11,7 @@ fn main() {
     linux::a_thread_has_one_descriptor_which_goes_with_the_runtime();
     linux::only_a_new_earliest_timer_sets_the_descriptor();
     let lines = support::trace_lines();
-    linux::dense_deadlines_share_a_wake_up_each_millisecond(&lines);
+    linux::a_slack_makes_dense_deadlines_share_wake_ups(&lines);
     linux::with_no_descriptor_to_be_had_it_says_so_once_and_loses_no_timer(&lines);
     println!("reactor: ok");
 }
@@ -78,8 +78,11 @@ mod linux {
     ///
     /// A handler can run twice in one wake-up, if the descriptor and the default alarm behind it both
     /// fire. So this counts the wake-ups of the thread in which a timer's handler ran.
-    pub fn dense_deadlines_share_a_wake_up_each_millisecond(lines: &Receiver<String>) {
-        let timers = [Timer::reactor(), Timer::builder().build_reactor()];
+    pub fn a_slack_makes_dense_deadlines_share_wake_ups(lines: &Receiver<String>) {
+        let timers = [
+            Timer::builder().slack(ms(1)).build_reactor(),
+            Timer::reactor(),
+        ];
         until_set_up(ms(200), |lead| {
             lines.try_iter().for_each(drop);
             let mut builder = Builder::new_current_thread();
@@ -96,12 +99,12 @@ mod linux {
                 Some(())
             })?;
             let lines: Vec<_> = lines.try_iter().collect();
-            let [shared, exact] = ["Adaptive", "Fixed"].map(|slack| {
+            let [shared, exact] = ["Slack", "Spin"].map(|slack| {
                 let is_run = |line: &String| line.contains("handler ran") && line.contains(slack);
                 let wake_ups = lines.split(|line| line.contains("unparked"));
                 wake_ups.filter(|lines| lines.iter().any(is_run)).count()
             });
-            assert!((1..260).contains(&shared), "{shared} wake-ups in 200 ms");
+            assert!((1..420).contains(&shared), "{shared} wake-ups in 200 ms");
             (exact > 2 * shared + 20).then_some(())
         });
     }

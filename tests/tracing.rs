@@ -40,20 +40,24 @@ fn a_driver_reports_its_life_and_does_not_wake_while_idle() {
                 Some(())
             });
             if waited.is_none() {
+                let last = match is_of_kind(&timer, "precise") {
+                    true => "driver shut down thread",
+                    false => "driver shut down",
+                };
                 drop((runtime, far, timer));
-                while !expect(&[]).contains("driver shut down") {}
+                while !expect(&[]).contains(last) {}
                 return None;
             }
             Some((runtime, far, timer))
         });
         expect(&["pairing_timer", "driver started"]);
-        let mut run = expect(&["handler ran", "live"]);
-        // A timerfd is never moved to later, so it still expires for the cancelled sleep.
-        if is_of_kind(&timer, "reactor") && run.contains("fired=0") {
-            run = expect(&["handler ran"]);
-        }
+        // A punctual timer ends a long wait early, and a timerfd still expires for the cancelled sleep.
+        let mut runs = std::iter::repeat_with(|| expect(&["handler ran", "live"])).take(6);
+        let run = runs.find(|it| !it.contains("fired=0")).unwrap();
         assert!(run.contains("fired=1 live=1"), "{run}");
+        // A precise timer reports the end of the runtime, and then that of its thread.
+        let ends = 1 + usize::from(is_of_kind(&timer, "precise"));
         drop((runtime, far, timer));
-        expect(&["driver shut down"]);
+        (0..ends).for_each(|_| _ = expect(&["driver shut down"]));
     }
 }

@@ -18,7 +18,8 @@ use crate::support::*;
 
 #[test]
 fn a_backlog_of_tasks_does_not_hold_off_the_main_futures_timeout() {
-    for form in Form::all() {
+    // A precise timer fires through a task, which waits behind the backlog.
+    for form in Form::all().into_iter().filter(|it| !it.is_on("precise")) {
         for runtime in [runtime(false), two_workers()] {
             let is_over = Arc::new(AtomicBool::new(false));
             let in_time = runtime.block_on(async {

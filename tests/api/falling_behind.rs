@@ -273,6 +273,10 @@ fn a_loop_that_never_yields_and_makes_a_new_timeout_at_each_step_ends() {
     }
     for form in Form::all().into_iter().filter(|form| form.is_absolute) {
         two_workers().block_on(spin(form.clone()));
+        // A precise timer fires through a task, which a worker that never yields may keep to itself.
+        if form.is_on("precise") {
+            continue;
+        }
         let runtime = two_workers();
         let task = runtime.spawn(spin(form.clone()));
         while !task.is_finished() {

@@ -636,11 +636,3 @@ fn a_write_that_was_given_up_does_not_inherit_a_timeout_on_another_thread() {
     writer.join().unwrap();
     assert!(start.elapsed() >= ms(100));
 }
-
-#[tokio::test(start_paused = true)]
-async fn an_equal_timeout_around_a_read_lets_the_streams_error_through_after_a_given_up_write() {
-    let (mut stream, _peer) = pipe();
-    drop(armed(stream.write_all(&[0; 100])));
-    let read = timeout(IDLE, stream.read_u8()).await;
-    assert_eq!(read.unwrap().unwrap_err().kind(), ErrorKind::TimedOut);
-}

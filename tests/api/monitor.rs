@@ -204,19 +204,21 @@ on_every_driver! {
         assert_eq!(monitor.lateness().count(), 0);
     }
 
-    async fn each_overdue_tick_counts_once(timer) {
-        let (monitor, mut ticks) = (timer.monitor(), timer.interval(ms(10)));
+    async fn only_the_first_tick_after_a_stall_had_to_wait(timer) {
+        let (monitor, mut ticks) = (timer.monitor(), timer.interval(ms(100)));
         let start = ticks.tick().await;
+        let before = monitor.lateness();
+        drop(armed(ticks.tick()));
         match is_paused() {
-            true => advance(ms(55)).await,
-            false => block_until(start + ms(55)),
+            true => advance(ms(350)).await,
+            false => block_until(start + ms(350)),
         }
-        for _ in 0..5 {
+        for _ in 0..3 {
             ticks.tick().await;
         }
-        let lateness = monitor.lateness();
-        assert_eq!(lateness.count(), 5);
-        assert!((ms(45)..=timer.now() - start).contains(&lateness.max()), "{lateness:?}");
+        let lateness = monitor.lateness().since(&before);
+        assert_eq!(lateness.count(), 1);
+        assert!(lateness.max() >= ms(250), "{lateness:?}");
     }
 }
 
