@@ -3,8 +3,6 @@
 use std::panic::Location;
 use std::{fmt, io};
 
-use crate::trace::event;
-
 /// A [`Timeout`](crate::Timeout) expired before its future finished.
 ///
 /// This is not tokio's type of the same name, which only tokio can construct. It prints and compares
@@ -25,10 +23,7 @@ pub struct Elapsed {
 }
 
 impl Elapsed {
-    /// Reports that the timeout which was made at `location` is failing, and returns its error.
-    #[inline]
-    pub(crate) fn report(location: &'static Location<'static>) -> Self {
-        report_timeout(location, MESSAGE);
+    pub(crate) fn at(location: &'static Location<'static>) -> Self {
         let location = Some(location);
         Self { location }
     }
@@ -56,20 +51,7 @@ impl Elapsed {
     }
 }
 
-const MESSAGE: &str = "deadline has elapsed";
-
-/// Sends the trace event of a failing timeout that was made at `location`.
-#[cold]
-#[inline(never)]
-pub(crate) fn report_timeout(location: &Location<'_>, cause: &str) {
-    let (file, line) = (location.file(), location.line());
-    event!(
-        DEBUG,
-        "timed out",
-        location = format_args!("{file}:{line}"),
-        cause = cause
-    );
-}
+pub(crate) const MESSAGE: &str = "deadline has elapsed";
 
 impl PartialEq for Elapsed {
     fn eq(&self, _: &Self) -> bool {

@@ -4,6 +4,7 @@
 //! wins against its timeout. It needs neither tokio's timer nor its I/O driver.
 
 use std::task::Waker;
+use std::time::Duration;
 
 use super::thread::{TimerThread, WakeUp};
 use super::tokio_internals::YieldingTask;
@@ -29,6 +30,10 @@ impl RelayAlarm {
 }
 
 impl Alarm for RelayAlarm {
+    fn slack(&self) -> Duration {
+        self.precision.slack()
+    }
+
     fn arm(&mut self, at: Tick, caller: Caller) -> Result<(), ArmError> {
         self.task.set_deadline(at)?;
         let now = Tick::now();

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
+use std::time::Duration;
 
 use super::{Alarm, ArmError, Caller, Precision};
 use crate::clock::Tick;
@@ -184,6 +185,10 @@ struct ThreadAlarm {
 }
 
 impl Alarm for ThreadAlarm {
+    fn slack(&self) -> Duration {
+        self.precision.slack()
+    }
+
     fn arm(&mut self, at: Tick, caller: Caller) -> Result<(), ArmError> {
         let wake_at = self.precision.wake_time(at, Tick::now(), caller);
         self.wake_up.set(wake_at);

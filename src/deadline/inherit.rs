@@ -36,15 +36,13 @@ use crate::timeout::Timeout;
 /// assert_eq!(spawn_part().await, Ok(None));
 /// # }
 /// ```
-#[cfg_attr(feature = "diagnostics", track_caller)]
+#[track_caller]
 pub fn inherit<F: IntoFuture>(future: F) -> Inherit<F::IntoFuture> {
     let open = OpenScope::current();
     let deadline = open.map_or(Tick::NEVER.into(), |open| open.deadline);
-    let mut timeout = Timeout::at(DriverChoice::DEFAULT, deadline, future.into_future());
-    if let Some(open) = open {
-        timeout = timeout.with_location(open.location);
-    }
-    let scope = Scope::new(timeout);
+    let timeout = Timeout::at(DriverChoice::DEFAULT, deadline, future.into_future());
+    let mut scope = Scope::new(timeout);
+    scope.setter = open.map_or(scope.setter, |open| open.location);
     Inherit { scope, open }
 }
 

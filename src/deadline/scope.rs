@@ -13,6 +13,7 @@ use crate::driver::DriverChoice;
 use crate::error::Elapsed;
 use crate::sleep::Sleep;
 use crate::timeout::Timeout;
+use crate::timeout::report::report_elapsed;
 
 // An `OpenScope` has no destructor, so this can still be read while the thread exits.
 thread_local!(static CURRENT: Cell<Option<OpenScope>> = const { Cell::new(None) });
@@ -75,7 +76,7 @@ pub(super) struct Entered {
     outer: Option<OpenScope>,
 }
 
-/// Opens the scope that was made at `location`. Its own `deadline` is on the clock of `driver`.
+/// Opens a scope. Its own `deadline` was set at `location`, and is on the clock of `driver`.
 #[inline]
 pub(super) fn enter(
     deadline: Deadline,
@@ -118,7 +119,11 @@ impl Entered {
     fn fail(self, timer: &Sleep, own_location: &'static Location<'static>) -> Elapsed {
         let setter = CURRENT.get().filter(|open| open.ends_with(timer));
         drop(self);
-        Elapsed::report(setter.map_or(own_location, |open| open.location))
+        report_elapsed(
+            timer,
+            own_location,
+            setter.map_or(own_location, |open| open.location),
+        )
     }
 }
 

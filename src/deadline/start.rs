@@ -5,7 +5,6 @@ use std::task::{Context, Poll, ready};
 
 use super::scope::{self, OpenScope};
 use crate::alarm::tokio_internals::poll_not_traced;
-use crate::error::Elapsed;
 use crate::sleep::budget::{spend_budget, yield_periodically_outside_tokio};
 
 #[derive(Clone, Copy, Debug)]
@@ -18,27 +17,26 @@ pub(super) enum Start {
 }
 
 impl Start {
-    /// Call this first in each poll of a scope. `Ok` means that the scope may poll its future. A refusal
-    /// changes the scope's `location` to the line that set the deadline.
+    /// Call this first in each poll of a scope, which may poll its future if this returns true. A refusal
+    /// changes `setter` to the line that set the deadline.
     #[inline]
     pub(super) fn poll(
         &mut self,
-        location: &mut &'static Location<'static>,
+        setter: &mut &'static Location<'static>,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<(), Elapsed>> {
+    ) -> Poll<bool> {
         match *self {
-            Self::Running => return Poll::Ready(Ok(())),
+            Self::Running => return Poll::Ready(true),
             Self::New => match scope::try_start() {
                 Ok(()) => {
                     *self = Self::Running;
-                    return Poll::Ready(Ok(()));
+                    return Poll::Ready(true);
                 }
-                Err(setter) => *location = setter,
+                Err(enclosing) => *setter = enclosing,
             },
             Self::Refused => {}
         }
-        self.poll_refused(cx)
-            .map(|()| Err(Elapsed::report(location)))
+        self.poll_refused(cx).map(|()| false)
     }
 
     /// Refuses a scope that has not started, if the deadline of `open` has passed. A refusal by the

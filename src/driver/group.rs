@@ -1,6 +1,7 @@
 //! The lists of drivers. A *group* is all the drivers of one runtime, or of one timer thread.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::runtime;
@@ -14,7 +15,11 @@ static RUNTIMES: Mutex<Vec<(runtime::Id, Arc<DriverGroup>)>> = Mutex::new(Vec::n
 
 /// It keeps its drivers' counts, but neither their runtime nor their thread.
 #[derive(Default)]
-pub(super) struct DriverGroup(Mutex<Drivers>);
+pub(super) struct DriverGroup {
+    drivers: Mutex<Drivers>,
+    #[cfg(feature = "metrics")]
+    published: Mutex<crate::monitor::Lateness>,
+}
 
 #[derive(Default)]
 struct Drivers {
@@ -31,7 +36,8 @@ impl DriverGroup {
             return Arc::clone(group);
         }
         let is_unused = |(_, group): &mut (_, Arc<Self>)| {
-            Arc::strong_count(group) == 1 && !group.0.lock().current.iter().any(ShardSet::is_in_use)
+            Arc::strong_count(group) == 1
+                && !group.drivers.lock().current.iter().any(ShardSet::is_in_use)
         };
         let _unused: Vec<_> = runtimes.extract_if(.., is_unused).collect();
         let group = Arc::<Self>::default();
@@ -42,7 +48,7 @@ impl DriverGroup {
 
     /// Finds or starts a driver. Starting one drops those that nothing uses.
     pub(super) fn driver(&self, id: DriverId) -> Arc<ShardSet> {
-        let mut guard = self.0.lock();
+        let mut guard = self.drivers.lock();
         let Drivers { current, dropped } = &mut *guard;
         if let Some(driver) = current.iter().find(|it| it.id == id) {
             return Arc::clone(driver);
@@ -61,24 +67,42 @@ impl DriverGroup {
 
     /// The counts of one of the drivers.
     pub(super) fn stats_of(&self, id: DriverId) -> Stats {
-        let driver = self.0.lock().current.iter().find(|it| it.id == id).cloned();
+        let driver = self
+            .drivers
+            .lock()
+            .current
+            .iter()
+            .find(|it| it.id == id)
+            .cloned();
         let shards = driver.into_iter().flat_map(|it| it.select(|_| true));
         shards.fold(Stats::default(), |sum, shard| sum.plus(shard.stats()))
     }
 
     /// For a group that will have no more timers. This ends the tasks of its alarms.
     pub(super) fn drop_alarms(&self) {
-        let drivers = self.0.lock().current.clone();
+        let drivers = self.drivers.lock().current.clone();
         (drivers.iter().flat_map(|it| it.select(|_| true))).for_each(|it| it.drop_alarm_if_empty());
     }
 }
 
 impl Monitored for DriverGroup {
     fn snapshot(&self) -> Snapshot {
-        let guard = self.0.lock();
+        let guard = self.drivers.lock();
         let (drivers, mut total) = (guard.current.clone(), guard.dropped.clone());
         drop(guard);
         (drivers.iter().flat_map(|it| it.select(|_| true))).for_each(|it| it.add_to(&mut total));
         total
+    }
+
+    fn overdue(&self) -> Duration {
+        let drivers = self.drivers.lock().current.clone();
+        let shards = drivers.iter().flat_map(|it| it.select(|_| true));
+        let overdue = shards.map(|it| it.overdue());
+        overdue.max().unwrap_or_default()
+    }
+
+    #[cfg(feature = "metrics")]
+    fn published(&self) -> &Mutex<crate::monitor::Lateness> {
+        &self.published
     }
 }

@@ -19,7 +19,7 @@ use super::shard_set::ShardSet;
 use super::wake_batch::WakeBatch;
 use crate::alarm::tokio_internals::Deferred;
 use crate::alarm::{RESOLUTION, RunPlan};
-use crate::clock::{Reading, Tick};
+use crate::clock::Tick;
 use crate::sync;
 use crate::trace::event;
 
@@ -97,7 +97,7 @@ impl AfterTurn {
             RunPlan::FireAfterTurn(due_by) => return Some(due_by),
         };
         let limits = Limits {
-            start,
+            is_paused: start.is_paused(),
             due_by: due_by.min(start.now).min(Tick::NEVER.previous()),
             timeouts_by,
         };
@@ -126,7 +126,7 @@ impl AfterTurn {
 /// What a run may fire. This is fixed at its start, so that it ends.
 #[derive(Clone, Copy)]
 struct Limits {
-    start: Reading,
+    is_paused: bool,
     due_by: Tick,
     /// A shard is fired no further than its first timeout after this.
     timeouts_by: Tick,
@@ -174,12 +174,12 @@ impl<'a> Run<'a> {
     /// fired no further. It releases the lock to wake each full batch.
     fn fire(&mut self, shard: &Shard, until: Tick, is_first_step: bool, limits: Limits) -> Tick {
         let mut state = shard.lock();
-        if is_first_step && state.queue.next_deadline() <= limits.timeouts_by.max(until) {
+        if is_first_step && state.queue.first_key() <= limits.timeouts_by.max(until) {
             state.queue.prefetch_due(limits.due_by);
         }
         let mut work = self.batch.len();
         loop {
-            let next = state.queue.next_deadline();
+            let next = state.queue.first_key();
             if next > until {
                 return next;
             }
@@ -190,7 +190,7 @@ impl<'a> Run<'a> {
                 continue;
             }
             // On a paused clock, a postponed timer is reinserted only at its old deadline, as in tokio.
-            if !limits.start.is_paused()
+            if !limits.is_paused
                 && let Some(walked) = state.queue.reinsert_first_if_postponed()
             {
                 work += walked;
@@ -200,7 +200,7 @@ impl<'a> Run<'a> {
                 self.has_held_timeout |= std::ptr::eq(shard, self.own);
                 return Tick::NEVER;
             }
-            self.push(state.fire_first(next, limits.start.now));
+            self.push(state.fire_first());
             work += 1;
         }
     }

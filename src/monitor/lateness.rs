@@ -1,4 +1,4 @@
-//! A histogram of how late timers were woken. Each shard has its own.
+//! A histogram of how late tasks got to their timers. Each shard has its own.
 
 use std::fmt;
 use std::ops::Range;
@@ -7,17 +7,12 @@ use std::time::Duration;
 /// Four for each power of two of nanoseconds, so a bucket ends at most 25% above its start.
 const BUCKETS: usize = bucket_of(u64::MAX) + 1;
 
-/// A histogram of the time from each deadline until its timer was woken, from
-/// [`Monitor::lateness`](crate::Monitor::lateness).
+/// A histogram of the time from each deadline until a task polled that timer, from
+/// [`Monitor::lateness`](crate::Monitor::lateness). It includes the task's wait for a worker.
 ///
-/// | A timer that | Counts |
-/// |---|---|
-/// | waited for its deadline | until its driver set out to wake it, or a poll found it due |
-/// | was first polled after its deadline, or was reset to the past | not at all, unless its driver was already behind at that deadline |
-/// | was cancelled | not at all |
-///
-/// The time that a woken task then waits for a worker is not included. A whole queue or map is one
-/// timer. Times are on the timer's own clock, which may be a paused one.
+/// Only a timer that waited for its deadline counts. One that is cancelled does not. Nor does one that is
+/// first polled after its deadline, or is reset to the past, unless other timers were overdue by then.
+/// A whole queue or map is one timer. Times are on the timer's own clock, which may be a paused one.
 ///
 /// # Examples
 ///
@@ -31,7 +26,7 @@ const BUCKETS: usize = bucket_of(u64::MAX) + 1;
 ///
 /// let lateness = monitor.lateness();
 /// assert_eq!((lateness.count(), lateness.max()), (1, Duration::from_millis(400)));
-/// assert_eq!(lateness.quantile(0.99), Duration::from_millis(400));
+/// assert_eq!([lateness.quantile(0.99), lateness.sum()], [Duration::from_millis(400); 2]);
 /// for (range, count) in lateness.buckets() {
 ///     println!("{range:?}: {count}");
 /// }
@@ -41,6 +36,7 @@ const BUCKETS: usize = bucket_of(u64::MAX) + 1;
 #[derive(Clone, PartialEq, Eq)]
 pub struct Lateness {
     max_nanos: u64,
+    sum: Duration,
     counts: [u64; BUCKETS],
 }
 
@@ -48,6 +44,11 @@ impl Lateness {
     /// Returns how many timers were counted.
     pub fn count(&self) -> u64 {
         self.counts.iter().sum()
+    }
+
+    /// Returns the lateness of all those timers together. It is exact.
+    pub fn sum(&self) -> Duration {
+        self.sum
     }
 
     /// Returns the greatest lateness, or zero if there is none. It is exact, except after
@@ -93,11 +94,18 @@ impl Lateness {
         let counts = std::array::from_fn(|n| self.counts[n].saturating_sub(earlier.counts[n]));
         let highest = counts.iter().rposition(|&count| count > 0);
         let max_nanos = highest.map_or(0, last_nanos).min(self.max_nanos);
-        Self { max_nanos, counts }
+        let sum = self.sum.saturating_sub(earlier.sum);
+        Self {
+            max_nanos,
+            sum,
+            counts,
+        }
     }
 
     #[inline]
-    pub(crate) fn record(&mut self, nanos: u64) {
+    pub(crate) fn record(&mut self, lateness: Duration) {
+        let nanos = lateness.as_nanos() as u64;
+        self.sum = self.sum.saturating_add(lateness);
         self.counts[bucket_of(nanos)] += 1;
         if nanos > self.max_nanos {
             self.max_nanos = nanos;
@@ -106,6 +114,7 @@ impl Lateness {
 
     pub(crate) fn add(&mut self, other: &Self) {
         self.max_nanos = self.max_nanos.max(other.max_nanos);
+        self.sum = self.sum.saturating_add(other.sum);
         for (own, count) in self.counts.iter_mut().zip(&other.counts) {
             *own += count;
         }
@@ -117,6 +126,7 @@ impl Default for Lateness {
     fn default() -> Self {
         Self {
             max_nanos: 0,
+            sum: Duration::ZERO,
             counts: [0; BUCKETS],
         }
     }

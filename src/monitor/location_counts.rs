@@ -12,6 +12,7 @@ type Line = &'static Location<'static>;
 pub(crate) struct LocationCounts(Vec<(Line, u64)>);
 
 impl LocationCounts {
+    #[cfg(feature = "diagnostics")]
     pub(crate) fn with_capacity(lines: usize) -> Self {
         Self(Vec::with_capacity(lines))
     }

@@ -1,17 +1,18 @@
 //! The counts that each shard keeps, and reading them from any thread.
 
 mod lateness;
-#[cfg(feature = "diagnostics")]
 mod location_counts;
+#[cfg(feature = "metrics")]
+mod publish;
 mod snapshot;
 mod stats;
 
 use std::fmt;
-use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::panic::{Location, RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use lateness::Lateness;
-#[cfg(feature = "diagnostics")]
 pub(crate) use location_counts::LocationCounts;
 pub(crate) use snapshot::{Monitored, Snapshot};
 pub use stats::Stats;
@@ -52,9 +53,56 @@ impl Monitor {
         self.0.snapshot().stats
     }
 
-    /// Returns how late timers have been woken so far. For a period, use [`Lateness::since`].
+    /// Returns how late tasks have got to their timers so far. For a period, use [`Lateness::since`].
     pub fn lateness(&self) -> Lateness {
         self.0.snapshot().lateness
+    }
+
+    /// Returns how long a timer has been due, right now, without being fired. It rises for as long as
+    /// every worker is blocked, and needs none of them to be read.
+    ///
+    /// On a healthy runtime it is zero, or about a millisecond at most. A timer's
+    /// [slack](crate::TimerBuilder::slack) is not included. With no timer waiting, it shows no stall: to be
+    /// sure of one, keep a task ticking.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use pairing_timer::{Duration, Timer, sleep};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let monitor = Timer::default().monitor();
+    /// tokio::join!(sleep(Duration::from_millis(10)), async {
+    ///     std::thread::sleep(Duration::from_millis(50));
+    ///     println!("{:?}", monitor.overdue()); // about 40 ms
+    /// });
+    /// assert_eq!(monitor.overdue(), Duration::ZERO);
+    /// # }
+    /// ```
+    pub fn overdue(&self) -> Duration {
+        self.0.overdue()
+    }
+
+    /// Returns the lines that made the timeouts which have failed, with how often each has, the most
+    /// frequent first. The counts add up to [`Stats::timed_out`].
+    ///
+    /// A layer, a server, a body or a stream is at the line that built it. A [scope](crate::deadline)
+    /// is at its own line, even if it failed on a deadline that it inherited.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use pairing_timer::{Duration, Timer, timeout};
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+    /// let (_, line) = (timeout(Duration::from_secs(1), std::future::pending::<()>()).await, line!());
+    ///
+    /// let (location, count) = Timer::default().monitor().timeouts_by_location()[0];
+    /// assert_eq!((location.line(), count), (line, 1));
+    /// # }
+    /// ```
+    pub fn timeouts_by_location(&self) -> Vec<(&'static Location<'static>, u64)> {
+        self.0.snapshot().timeouts.highest_first()
     }
 
     /// Returns the lines that made the [`live`](Stats::live) timers, with how many each made, the most
@@ -80,7 +128,7 @@ impl Monitor {
     /// # }
     /// ```
     #[cfg(feature = "diagnostics")]
-    pub fn live_by_location(&self) -> Vec<(&'static std::panic::Location<'static>, u64)> {
+    pub fn live_by_location(&self) -> Vec<(&'static Location<'static>, u64)> {
         self.0.snapshot().live.highest_first()
     }
 }

@@ -26,6 +26,9 @@ pub struct Stats {
     pub cancelled: u64,
     /// Timers that reached their deadline.
     pub fired: u64,
+    /// Timeouts of any kind that have failed. See
+    /// [`Monitor::timeouts_by_location`](crate::Monitor::timeouts_by_location).
+    pub timed_out: u64,
 }
 
 impl Stats {
@@ -36,6 +39,7 @@ impl Stats {
             moved: self.moved + other.moved,
             cancelled: self.cancelled + other.cancelled,
             fired: self.fired + other.fired,
+            timed_out: self.timed_out + other.timed_out,
         }
     }
 }

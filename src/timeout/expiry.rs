@@ -61,5 +61,7 @@ impl Drop for BeforePoll {
 /// But inside a timeout that has fired and ends no sooner, it must not wait, or that one would fail first.
 #[inline(always)]
 pub(crate) fn poll_expired(timer: Pin<&mut Sleep>, cx: &Context<'_>) -> Poll<()> {
-    timer.poll_unbudgeted(|| ENCLOSING_FIRED.get(), cx)
+    timer
+        .poll_unbudgeted(|| ENCLOSING_FIRED.get(), cx)
+        .map(drop)
 }

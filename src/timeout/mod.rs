@@ -1,6 +1,7 @@
 //! A timeout on a future.
 
 pub(crate) mod expiry;
+pub(crate) mod report;
 
 use std::panic::Location;
 use std::pin::Pin;
@@ -17,6 +18,7 @@ use crate::error::Elapsed;
 use crate::sleep::Sleep;
 use crate::sleep::budget::yield_periodically_outside_tokio;
 use crate::timeout::expiry::{BeforePoll, poll_expired};
+use crate::timeout::report::report_elapsed;
 
 /// Gives `future` until `duration` from now to finish. A timeout of over 100 years never expires.
 ///
@@ -144,15 +146,6 @@ impl<T> Timeout<T> {
         self.location
     }
 
-    pub(crate) fn with_location(self, location: &'static Location<'static>) -> Self {
-        Self { location, ..self }
-    }
-
-    #[inline]
-    pub(crate) fn location_mut(self: Pin<&mut Self>) -> &mut &'static Location<'static> {
-        self.project().location
-    }
-
     #[inline]
     pub(crate) fn future(self: Pin<&mut Self>) -> Pin<&mut T> {
         self.project().future
@@ -219,7 +212,7 @@ impl<T: Future> Future for Timeout<T> {
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let output = ready!(self.as_mut().poll_output(|_| false, || true, cx));
-        Poll::Ready(output.ok_or_else(|| Elapsed::report(self.location)))
+        Poll::Ready(output.ok_or_else(|| report_elapsed(&self.sleep, self.location, self.location)))
     }
 }
 

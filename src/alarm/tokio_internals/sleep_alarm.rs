@@ -32,7 +32,7 @@ use super::waker::{self, AlarmWaker};
 use super::wheel::WheelPosition;
 use crate::alarm::runtime_clock::RuntimeClock;
 use crate::alarm::{Alarm, ArmError, Caller, RESOLUTION, RunPlan};
-use crate::clock::{Reading, Tick};
+use crate::clock::{Grid, Reading, Tick};
 
 /// How far ahead of the clock to try a sleep that is to fire in the next turn. tokio promises only that
 /// a sleep waits for a deadline that is still ahead when it is polled.
@@ -55,13 +55,16 @@ pub(in crate::alarm) struct SleepAlarm {
 impl SleepAlarm {
     /// Returns an alarm of the current runtime.
     pub(in crate::alarm) fn new(handler: Waker) -> Self {
+        let (clock, mut probe) = (RuntimeClock::of_current_runtime(), TokioSleep::none());
+        let mut wheel = WheelPosition::default();
+        wheel.find(clock.last_reading.now, |at| probe.reset(at) == Elapsed);
         Self {
             waker: AlarmWaker::new(handler),
-            clock: RuntimeClock::of_current_runtime(),
+            clock,
             runtime: None,
             sleep: TokioSleep::none(),
             hint: NextWakeHint(TokioSleep::none()),
-            wheel: WheelPosition::default(),
+            wheel,
         }
     }
 
@@ -127,6 +130,11 @@ impl SleepAlarm {
 impl Alarm for SleepAlarm {
     fn read_clock(&mut self, caller: Caller) -> Reading {
         self.clock.read(caller, self.runtime.as_ref())
+    }
+
+    fn grid(&self) -> Grid {
+        let millisecond = self.wheel.last_millisecond(self.wheel.reached);
+        millisecond.map_or(Grid::EXACT, Grid::milliseconds_from)
     }
 
     fn arm(&mut self, at: Tick, caller: Caller) -> Result<(), ArmError> {
