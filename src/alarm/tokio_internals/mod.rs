@@ -2,6 +2,7 @@
 //! order and speed. `docs/tokio-assumptions.md` lists each assumption, and what happens without it.
 
 mod assumptions;
+mod current_runtime;
 mod defer;
 mod next_wake_hint;
 mod runtime;
@@ -21,6 +22,7 @@ mod yielding_task;
 use std::cell::Cell;
 
 pub(super) use assumptions::assumptions_hold;
+pub(crate) use current_runtime::{current_runtime, note_dropped_timer, runtime_of_new_timer};
 pub(crate) use defer::Deferred;
 #[cfg(feature = "io")]
 pub(crate) use defer::is_on_scheduler;
