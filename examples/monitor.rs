@@ -1,108 +1,133 @@
-//! A small service with three faults, and how each one shows: a call that blocks the worker, a timer
-//! that leaks, and a backend that hangs. To find the leak's line, run it with `--features diagnostics`.
+//! A small service meets one incident after another, and a thread that watches its monitor reports each
+//! while it lasts. To find the leak's line too, run it with `--features diagnostics`.
 
-use std::collections::BTreeMap;
+use std::future::pending;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 
-use pairing_timer::error::Elapsed;
-use pairing_timer::{Duration, Lateness, Monitor, Timer, interval, sleep, timeout};
-use tokio::task::JoinSet;
+use pairing_timer::deadline::within;
+use pairing_timer::{Duration, Lateness, Monitor, Timer, interval, sleep};
+use tokio::task::{JoinSet, yield_now};
 
-const REQUESTS: u32 = 300;
-const EXPORT_PERIOD: Duration = Duration::from_millis(400);
+const WORKERS: usize = 2;
+const REPORT_PERIOD: Duration = Duration::from_millis(200);
 
-async fn handle(request: u32) -> Result<(), Elapsed> {
-    // The leak: nothing cancels this task when the request ends.
-    tokio::spawn(sleep(Duration::from_secs(3600)));
-
-    if request == 150 {
-        // The blocked worker: this belongs in `spawn_blocking`.
-        thread::sleep(Duration::from_millis(300));
-    }
-    timeout(Duration::from_millis(50), ask_cache()).await?;
-    timeout(Duration::from_millis(100), ask_database(request)).await
+const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
 }
 
-async fn ask_cache() {
-    sleep(Duration::from_millis(5)).await;
-}
-
-async fn ask_database(request: u32) {
-    match request {
-        40 => std::future::pending().await,
-        _ => sleep(Duration::from_millis(20)).await,
-    }
-}
-
-/// Reports the timers that wait now, and the lateness since the last call. With the `metrics` crate,
-/// `set_gauge` is `|name, value| metrics::gauge!(name).set(value)`.
-fn export(monitor: &Monitor, last: &mut Lateness, mut set_gauge: impl FnMut(&'static str, f64)) {
+fn report(monitor: &Monitor, last: &mut Lateness) {
     let total = monitor.lateness();
-    let recent = total.since(last);
+    let worst = total.since(last).max();
     *last = total;
-    set_gauge("timers_live", monitor.stats().live as f64);
-    set_gauge(
-        "timer_p99_late_seconds",
-        recent.quantile(0.99).as_secs_f64(),
+    let (overdue, stats) = (monitor.overdue(), monitor.stats());
+    println!(
+        "  overdue {overdue:>8.1?}   worst lateness {worst:>8.1?}   timed out {:>2}   live {:>3}",
+        stats.timed_out, stats.live
     );
 }
 
-/// Prints one bar for each doubling of the lateness, which is four buckets.
-fn print_histogram(lateness: &Lateness) {
-    let mut bars = BTreeMap::<_, u64>::new();
-    for (range, count) in lateness.buckets() {
-        let end_nanos = (range.end.as_nanos() as u64).next_power_of_two();
-        *bars.entry(Duration::from_nanos(end_nanos)).or_default() += count;
-    }
-    let (count, max) = (lateness.count(), lateness.max());
-    println!("\n{count} timers were woken, at most {max:.1?} late:");
-    let longest = bars.values().copied().max().unwrap_or(1);
-    for (end, count) in bars {
-        let bar = "#".repeat((count * 50).div_ceil(longest) as usize);
-        println!("  under {end:>8.1?} {count:>4} {bar}");
+/// Runs `count` copies of `job`, and waits for them.
+async fn run<F: Future<Output = ()> + Send + 'static>(count: usize, job: impl Fn() -> F) {
+    JoinSet::from_iter((0..count).map(|_| job()))
+        .join_all()
+        .await;
+}
+
+async fn block_every_worker() {
+    run(WORKERS, || async { thread::sleep(ms(600)) }).await;
+}
+
+/// The workers still look at their timers often, but a task that is woken waits behind all the others.
+async fn fill_the_run_queues() {
+    run(400, || async {
+        for _ in 0..4 {
+            thread::sleep(ms(1));
+            sleep(ms(1)).await;
+        }
+    })
+    .await;
+}
+
+/// Two tasks are woken together, and the first keeps the worker for which the second waits.
+async fn wake_a_tick_behind_a_long_job() {
+    let job = async {
+        sleep(ms(50)).await;
+        thread::sleep(ms(300));
+    };
+    let tick = async {
+        yield_now().await;
+        sleep(ms(50)).await;
+    };
+    tokio::spawn(async { tokio::join!(biased; job, tick) })
+        .await
+        .unwrap();
+}
+
+/// Each request has 50 ms, and each call to a backend inherits that deadline.
+async fn hang_one_of_two_backends() {
+    let request = || async {
+        let calls = async {
+            within(ms(1000), sleep(ms(5))).await?; // the cache
+            within(ms(1000), pending::<()>()).await // the database
+        };
+        let _ = within(ms(50), calls).await;
+    };
+    for _ in 0..8 {
+        run(2, request).await;
     }
 }
 
-fn print_live_timers(monitor: &Monitor) {
-    let live = monitor.stats().live;
-    println!("\nEvery request has ended, but {live} timers still wait:");
-    #[cfg(feature = "diagnostics")]
-    for (location, count) in monitor.live_by_location() {
-        println!("  {count} from {location}");
+async fn leak_timers() {
+    for _ in 0..300 {
+        tokio::spawn(sleep(Duration::from_secs(3600)));
+        sleep(ms(1)).await;
     }
-    #[cfg(not(feature = "diagnostics"))]
-    println!("  run with `--features diagnostics` to see which line made them");
 }
 
-#[tokio::main(flavor = "current_thread")]
+async fn show(name: &str, incident: impl Future) {
+    println!("{name}:");
+    incident.await;
+    sleep(REPORT_PERIOD).await;
+}
+
+#[tokio::main(worker_threads = 2)]
 async fn main() {
-    let monitor = Timer::default().monitor();
-
-    // A thread of its own goes on reporting while the worker is blocked.
-    let (running, stopped) = mpsc::channel::<()>();
-    let exported = monitor.clone();
-    let exporter = thread::spawn(move || {
-        let mut last = Lateness::default();
-        while stopped.recv_timeout(EXPORT_PERIOD) == Err(RecvTimeoutError::Timeout) {
-            let print = |name, value| println!("gauge {name} = {value}");
-            export(&exported, &mut last, print);
+    // A stall shows only if some timer is waiting, so one task always ticks.
+    tokio::spawn(async {
+        let mut ticks = interval(ms(10));
+        loop {
+            ticks.tick().await;
         }
     });
 
-    let (mut arrivals, mut requests) = (interval(Duration::from_millis(3)), JoinSet::new());
-    for request in 0..REQUESTS {
-        arrivals.tick().await;
-        requests.spawn(async move {
-            if let Err(error) = handle(request).await {
-                println!("request {request} failed: {error:#}");
-            }
-        });
-    }
-    requests.join_all().await;
-    drop(running);
-    exporter.join().unwrap();
+    // A thread of its own goes on reporting while the workers are blocked.
+    let (monitor, (running, stopped)) = (Timer::default().monitor(), mpsc::channel::<()>());
+    let watched = monitor.clone();
+    let watcher = thread::spawn(move || {
+        let mut last = Lateness::default();
+        while stopped.recv_timeout(REPORT_PERIOD) == Err(RecvTimeoutError::Timeout) {
+            report(&watched, &mut last);
+        }
+    });
 
-    print_histogram(&monitor.lateness());
-    print_live_timers(&monitor);
+    show("All is well", sleep(ms(250))).await;
+    show("Every worker is blocked", block_every_worker()).await;
+    show("The run queues are long", fill_the_run_queues()).await;
+    show(
+        "A tick is behind a long job",
+        wake_a_tick_behind_a_long_job(),
+    )
+    .await;
+    show("One of two backends hangs", hang_one_of_two_backends()).await;
+    for (location, count) in monitor.timeouts_by_location() {
+        println!("  {count} timeouts at {location}");
+    }
+    show("Timers leak", leak_timers()).await;
+    #[cfg(feature = "diagnostics")]
+    for (location, count) in monitor.live_by_location() {
+        println!("  {count} live from {location}");
+    }
+    drop(running);
+    watcher.join().unwrap();
 }

@@ -24,7 +24,7 @@ async fn each_failure_sends_one_event_with_its_line_and_the_current_span() {
     let lines = trace_lines();
     let events = || Vec::from_iter(lines.try_iter().filter(|line| line.contains("timed out")));
 
-    // Runs `$run` on the value of `$make`, and expects one event, with the line of this macro's call.
+    // Runs `$run` on the value of `$make`, and expects one event and one count, with the line of this macro's call.
     macro_rules! check {
         ($make:expr, $run:expr) => {
             $run($make).instrument(tracing::info_span!("request")).await;
@@ -33,6 +33,9 @@ async fn each_failure_sends_one_event_with_its_line_and_the_current_span() {
             for part in ["DEBUG", "request", "pairing_timer", "cause=", &location] {
                 assert!(event.contains(part), "no {part} in {event}");
             }
+            let mut counts = Timer::default().monitor().timeouts_by_location();
+            counts.retain(|(at, _)| (at.file(), at.line()) == (file!(), line!()));
+            assert!(matches!(counts[..], [(_, 1)]), "{counts:?}");
         };
     }
     async fn fail<E>(future: impl Future<Output = Result<(), E>>) {
@@ -59,6 +62,11 @@ async fn each_failure_sends_one_event_with_its_line_and_the_current_span() {
     assert_eq!(events(), [""; 0]);
     check!(timeout(soon, pending()), fail);
     check!(within(soon, pending()), fail);
+
+    let (inner, own) = (within(HOUR, pending()), line!());
+    let (_, outer) = (within(soon, fail(inner)).await, line!());
+    let lines = format!("location={0}:{own} deadline_from={0}:{outer} ", file!());
+    assert!(matches!(&events()[..], [event] if event.contains(&lines)));
 
     let stuck = service_fn(|_| pending::<Result<Response<()>, Infallible>>());
     check!(Timeout::new(stuck, soon), call);

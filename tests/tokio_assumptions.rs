@@ -120,6 +120,19 @@ fn the_driver_holds_no_lock_while_it_wakes() {
 }
 
 #[test]
+fn a_task_keeps_its_id_and_its_wakers_data_and_no_later_task_has_both() {
+    let identity = || futures::future::lazy(|cx| (tokio::task::id(), cx.waker().data().addr()));
+    let task = move || async move {
+        let first = identity().await;
+        tokio::task::yield_now().await;
+        assert_eq!(identity().await, first);
+        first
+    };
+    let all: Vec<_> = (0..20).map(|_| in_a_task(workers(), task())).collect();
+    assert_eq!(std::collections::HashSet::<_>::from_iter(&all).len(), 20);
+}
+
+#[test]
 fn only_a_current_thread_runtime_can_be_paused() {
     let mut builder = Builder::new_multi_thread();
     builder.worker_threads(1).enable_time().start_paused(true);

@@ -67,9 +67,9 @@ where
     F: Future<Output = ()> + Send + 'static,
 {
     let (runtime, batches) = match clock {
-        Clock::Real => (harness::warm(harness::runtime(false)), 1),
-        Clock::Paused => (harness::runtime(true), (100 * K).div_ceil(size)),
-        Clock::PausedWithIo => (harness::test_runtime(), (100 * K).div_ceil(size)),
+        Clock::Real => (harness::warm(harness::runtime()), 1),
+        Clock::Paused => (harness::paused_runtime(false), (100 * K).div_ceil(size)),
+        Clock::PausedWithIo => (harness::paused_runtime(true), (100 * K).div_ceil(size)),
     };
     let task = runtime.spawn(task(batches));
     [harness::cpu_time(|| runtime.block_on(task).unwrap()) / (batches * size) as f64]

@@ -13,6 +13,10 @@ pub const M: usize = 1_000_000;
 pub const MINUTE: Duration = Duration::from_secs(60);
 pub const HOUR: Duration = Duration::from_secs(3600);
 
+/// The margin of a timer that spins.
+#[cfg(feature = "reactor")]
+pub const SPIN: Duration = Duration::from_micros(60);
+
 /// A generator with a fixed seed, so that every contender gets the same numbers.
 pub fn rng() -> Rng {
     Rng::with_seed(0x5EED)
@@ -51,20 +55,32 @@ impl Spread {
     }
 }
 
-/// A current-thread runtime. A paused one gets no I/O driver, which would make a system call each
-/// time that the clock advances.
-pub fn runtime(paused: bool) -> Runtime {
-    let mut builder = Builder::new_current_thread();
-    if !paused {
-        builder.enable_io();
-    }
-    builder.enable_time().start_paused(paused).build().unwrap()
+/// A current-thread runtime, on the real clock.
+pub fn runtime() -> Runtime {
+    Builder::new_current_thread().enable_all().build().unwrap()
 }
 
-/// The runtime of `#[tokio::test(start_paused = true)]`.
-pub fn test_runtime() -> Runtime {
+/// A current-thread runtime, on a paused clock. An I/O driver makes a system call each time that the
+/// clock advances.
+#[cfg(feature = "test-util")]
+pub fn paused_runtime(has_io: bool) -> Runtime {
     let mut builder = Builder::new_current_thread();
-    builder.enable_all().start_paused(true).build().unwrap()
+    if has_io {
+        builder.enable_io();
+    }
+    builder.enable_time().start_paused(true).build().unwrap()
+}
+
+/// Whether tokio was built with `test-util`, whose `pause` then hides the function of that name here. Other
+/// packages of the workspace turn it on too, if they are built along with this one.
+pub fn has_test_util() -> bool {
+    #[allow(dead_code)]
+    fn pause() {}
+    {
+        #[allow(unused_imports)]
+        use tokio::time::*;
+        std::any::type_name_of_val(&pause).starts_with("tokio::")
+    }
 }
 
 pub fn two_workers() -> Runtime {
@@ -93,7 +109,7 @@ pub fn warm(runtime: Runtime) -> Runtime {
 
 /// Runs `work` in a real task of a runtime that has been through [`warm`].
 pub fn in_task<R: Send + 'static>(work: impl FnOnce(&mut Context<'_>) -> R + Send + 'static) -> R {
-    let runtime = warm(runtime(false));
+    let runtime = warm(runtime());
     runtime.block_on(runtime.spawn(with_context(work))).unwrap()
 }
 

@@ -38,13 +38,15 @@ pub fn cases() -> Vec<Case> {
         );
     }
 
-    let histogram = contenders(Duration::from_millis(1), 3000, |late, _| {
+    let mut histogram = contenders(Duration::from_millis(1), 3000, |late, _| {
         let mut shares = vec![0.0; BINS.len()];
         for value in &late {
             shares[BINS.partition_point(|end| end <= value)] += 100.0 / late.len() as f64;
         }
         shares
     });
+    // The chart has six colours.
+    histogram.retain(|it| !["spin_sleep", "async-io", "tokio-hrtime"].contains(&it.name));
     let bins = BINS.map(|end| {
         if end.is_finite() {
             format!("% < {end} µs")
@@ -81,10 +83,19 @@ fn contenders(delay: Duration, samples: usize, summary: Summary) -> Vec<Contende
         std::thread::sleep(delay);
         std::future::ready(())
     };
+    let spinning = move |delay| {
+        spin_sleep::sleep(delay);
+        std::future::ready(())
+    };
     vec![
         #[cfg(feature = "reactor")]
         Contender::new("reactor", move |live| {
             let timer = Timer::reactor();
+            plan.run(live, |delay| timer.sleep(delay))
+        }),
+        #[cfg(feature = "reactor")]
+        Contender::new("reactor, spin", move |live| {
+            let timer = Timer::builder().spin(harness::SPIN).build_reactor();
             plan.run(live, |delay| timer.sleep(delay))
         }),
         Contender::new("precise", move |live| {
@@ -92,6 +103,7 @@ fn contenders(delay: Duration, samples: usize, summary: Summary) -> Vec<Contende
             plan.run(live, |delay| timer.sleep(delay))
         }),
         Contender::new("thread::sleep", move |_| plan.run(0, blocking)),
+        Contender::new("spin_sleep", move |_| plan.run(0, spinning)),
         Contender::new("async-io", move |live| {
             plan.run(live, async_io::Timer::after)
         }),
@@ -112,7 +124,7 @@ struct Plan {
 impl Plan {
     /// Sleeps again and again on a current-thread runtime, while `live` far timers wait.
     fn run<S: Future>(self, live: usize, sleep: impl Fn(Duration) -> S) -> Vec<f64> {
-        let (runtime, mut rng) = (harness::runtime(false), harness::rng());
+        let (runtime, mut rng) = (harness::runtime(), harness::rng());
         let _live: Vec<_> = runtime.block_on(with_context(|cx| {
             let arm = |_| {
                 let mut far = Box::pin(sleep(MINUTE + Spread::Over(60).draw(&mut rng)));

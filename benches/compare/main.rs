@@ -4,13 +4,18 @@ mod case;
 mod channel;
 mod chart;
 mod churn;
+#[cfg(feature = "test-util")]
 mod expiry;
+#[cfg(feature = "reactor")]
+mod fixed_rate;
 mod harness;
 mod heaps;
 mod lateness;
+#[cfg(feature = "test-util")]
 mod map;
 #[cfg(feature = "reactor")]
 mod pacers;
+#[cfg(feature = "test-util")]
 mod pauses;
 mod programs;
 mod report;
@@ -81,13 +86,18 @@ fn parse_size(text: &str) -> Result<usize, String> {
 fn cases(options: &Options) -> Vec<Case> {
     let mut cases = [
         churn::cases,
+        #[cfg(feature = "test-util")]
         expiry::cases,
+        #[cfg(feature = "test-util")]
         map::cases,
         channel::cases,
+        #[cfg(feature = "test-util")]
         pauses::cases,
         lateness::cases,
         #[cfg(feature = "reactor")]
         pacers::cases,
+        #[cfg(feature = "reactor")]
+        fixed_rate::cases,
         heaps::cases,
         server::cases,
         programs::cases,
@@ -181,6 +191,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         }
     }
     report::print(&rows);
+    match harness::has_test_util() {
+        true => println!("tokio was built with `test-util`, as in a program's tests."),
+        false => println!("tokio was built without `test-util`, as in a released program."),
+    }
     // Cargo starts a benchmark in its package's folder, which is not where the user typed the path.
     let repository = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
     if let Some(file) = &options.json {

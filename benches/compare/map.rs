@@ -90,7 +90,7 @@ fn trickle<T: Map>(size: usize) -> [f64; 1] {
 }
 
 fn drain<T: Map>(size: usize, skip: Duration) -> [f64; 1] {
-    let (runtime, mut rng) = (harness::runtime(true), harness::rng());
+    let (runtime, mut rng) = (harness::paused_runtime(false), harness::rng());
     let _entered = runtime.enter();
     let batches = (100 * K).div_ceil(size);
     let batch = |_| {

@@ -26,9 +26,16 @@ pub fn cases() -> Vec<Case> {
         })
     };
     let contenders = vec![
-        ours("exact reactor", || Timer::builder().build_reactor()),
-        ours("precise", || Timer::precise().unwrap()),
         ours("reactor", Timer::reactor),
+        ours("reactor, spin", || {
+            Timer::builder().spin(harness::SPIN).build_reactor()
+        }),
+        ours("1 ms of slack", || {
+            Timer::builder()
+                .slack(Duration::from_millis(1))
+                .build_reactor()
+        }),
+        ours("precise", || Timer::precise().unwrap()),
         ours("default", Timer::default),
         Contender::new("tokio", |tasks| {
             pace(tasks, |start, period| {

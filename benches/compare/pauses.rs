@@ -77,7 +77,7 @@ fn plan(
 /// A task that only yields measures the longest time for which the driver keeps it from running.
 /// Another thread, whose resets need the driver's lock, measures how long that is held.
 fn sleeps<T: Timers>(timers: T, scenario: Scenario, size: usize) -> [f64; 3] {
-    let runtime = harness::runtime(false);
+    let runtime = harness::runtime();
     let task = runtime.spawn(async move {
         let (from, plan) = plan(scenario, size);
         let far = from + 60 * MINUTE;
@@ -131,7 +131,7 @@ fn longest_reset<T: Timers>(
 }
 
 fn queue<Q: Queue>(new: fn() -> Q, scenario: Scenario, size: usize) -> [f64; 1] {
-    let runtime = harness::runtime(false);
+    let runtime = harness::runtime();
     let task = runtime.spawn(async move {
         let (mut queue, (from, plan)) = (new(), plan(scenario, size));
         for (deadline, later) in plan {
@@ -158,7 +158,7 @@ fn queue<Q: Queue>(new: fn() -> Q, scenario: Scenario, size: usize) -> [f64; 1] 
 /// of its own. Those are then removed, latest first, so that the last removal has to find a new
 /// first item among all that are left.
 fn longest_remove<Q: Queue>(new: fn() -> Q, size: usize) -> [f64; 1] {
-    harness::runtime(true).block_on(async {
+    harness::paused_runtime(false).block_on(async {
         let (mut queue, mut rng, now) = (new(), harness::rng(), Instant::now());
         let insert = |_| queue.insert_at(0, now + HOUR + Spread::Over(60).draw(&mut rng));
         let keys: Vec<_> = (0..size).map(insert).collect();

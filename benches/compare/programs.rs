@@ -66,7 +66,7 @@ fn variants(
     let case = |&(suite, timer): &Suite, workers: bool| {
         let runtime = move || match workers {
             true => harness::two_workers(),
-            false => harness::runtime(false),
+            false => harness::runtime(),
         };
         let contenders = [
             Some(Contender::new(OURS, move |size| {
@@ -76,6 +76,11 @@ fn variants(
             Some(Contender::new("tokio", move |size| {
                 [theirs(Tokio, &harness::warm(runtime()), size)]
             })),
+            (name == "actors").then(|| {
+                Contender::new("tokio, one Sleep", move |size| {
+                    [select(Tokio, &harness::warm(runtime()), size)]
+                })
+            }),
             base.map(|base| {
                 Contender::new(NO_TIMER, move |size| {
                     [base(NoTimer, &harness::warm(runtime()), size)]
@@ -186,7 +191,8 @@ fn nested(timers: impl Timers, runtime: &Runtime, pairs: usize) -> f64 {
     })
 }
 
-/// Each receive is in a `select!` with one pinned sleep, which is then reset to 30 s from now.
+/// Each receive is in a `select!` with one pinned sleep, which is then reset to 30 s from now. On tokio,
+/// this is how a tuned program does the work of [`actors`].
 fn select(timers: impl Timers, runtime: &Runtime, pairs: usize) -> f64 {
     trade(runtime, pairs, move |to, mut from, messages| async move {
         let mut idle = pin!(timers.sleep(30 * SECOND));

@@ -62,7 +62,7 @@ fn quiet<F>(connections: usize, read: fn(DuplexStream) -> F) -> [f64; 1]
 where
     F: Future<Output = ()> + Send + 'static,
 {
-    let (runtime, start, mut peers) = (harness::runtime(false), Instant::now(), Vec::new());
+    let (runtime, start, mut peers) = (harness::runtime(), Instant::now(), Vec::new());
     let mut beat = async |n: u32| {
         sleep_until(start + n * Duration::from_millis(500)).await;
         for index in (n as usize % 20..connections).step_by(20) {
@@ -82,7 +82,7 @@ where
 /// Half a gigabyte over loopback, in writes of `chunk` bytes, to a thread that only reads.
 fn download<S: AsyncWrite + Unpin>(chunk: usize, wrap: fn(TcpStream) -> S) -> [f64; 2] {
     const BYTES: usize = 1 << 29;
-    let runtime = harness::runtime(false);
+    let runtime = harness::runtime();
     let listener = runtime
         .block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))
         .unwrap();

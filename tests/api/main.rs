@@ -10,13 +10,14 @@ mod heap;
 mod http;
 #[cfg(feature = "hyper")]
 mod hyper;
+mod incidents;
 mod interval;
 #[cfg(feature = "io")]
 mod io;
 mod monitor;
 mod order;
 mod postponed;
-#[cfg(all(feature = "reactor", target_os = "linux"))]
+#[cfg(feature = "reactor")]
 mod reactor;
 mod readiness;
 mod runtimes;

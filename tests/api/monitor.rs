@@ -135,6 +135,7 @@ async fn lateness_is_within_a_quarter_from_a_microsecond_to_a_minute() {
         wake_late(late).await;
         let one = monitor.lateness().since(&before);
         assert_within_a_quarter(one.max(), late);
+        assert_eq!(one.sum(), late);
         let buckets: Vec<_> = one.buckets().collect();
         assert!(matches!(&buckets[..], [(range, 1)] if range.contains(&late)));
         assert_eq!(before.since(&monitor.lateness()), Lateness::default());
@@ -143,6 +144,7 @@ async fn lateness_is_within_a_quarter_from_a_microsecond_to_a_minute() {
     all.sort();
     let lateness = monitor.lateness();
     assert_eq!((lateness.count(), lateness.max()), (202, all[201]));
+    assert_eq!(lateness.sum(), all.iter().sum());
     for (q, rank) in [(0.0, 1), (0.1, 21), (0.5, 101), (0.99, 200), (1.0, 202)] {
         assert_within_a_quarter(lateness.quantile(q), all[rank - 1]);
     }
@@ -173,17 +175,17 @@ async fn a_postponed_timer_is_late_only_from_its_new_deadline() {
 
 #[test]
 fn a_blocked_thread_shows_as_lateness() {
-    for timer in timers().iter().filter(|it| !is_of_kind(it, "precise")) {
+    for timer in timers() {
         let lateness = until_set_up(ms(5), |delay| {
             runtime(false).block_on(async {
-                let deadline = Instant::now() + delay;
+                let (monitor, deadline) = (timer.monitor(), Instant::now() + delay);
                 let sleep = register(Waker::noop(), timer.sleep_until(deadline))?;
                 (Instant::now() < deadline).then_some(())?;
                 block_until(deadline + ms(30));
                 // A timer from long ago neither counts, nor hides the one that waited.
                 tokio::join!(timer.sleep_until(deadline - ms(5000)), sleep);
-                assert!(monitor().lateness().max() <= deadline.elapsed());
-                Some(monitor().lateness())
+                assert!(monitor.lateness().max() <= deadline.elapsed());
+                Some(monitor.lateness())
             })
         });
         assert_eq!(lateness.count(), 1);
@@ -196,7 +198,6 @@ on_every_driver! {
         let (monitor, past) = (timer.monitor(), timer.now() - ms(5000));
         timer.sleep_until(past).await;
         timer.timeout_at(past + ms(1), pending::<()>()).await.unwrap_err();
-        timer.sleep(Duration::ZERO).await;
         let mut moved = armed(timer.sleep(HOUR));
         moved.as_mut().reset(past);
         moved.await;

@@ -1,11 +1,12 @@
 //! What only the reactor timer does. `tests/reactor.rs` has what needs a process to itself.
 
 use std::future::pending;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
 use std::task::{Wake, Waker};
 
 use pairing_timer::{Duration, Instant, MissedTickBehavior, Timer};
-use tokio::runtime::Builder;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{advance, pause};
 
 use crate::support::*;
@@ -29,6 +30,92 @@ fn it_does_not_wait_for_tokios_ticks() {
     for runtime in [runtime(false), workers()] {
         assert!(runtime.block_on(runtime.spawn(is_punctual())).unwrap());
         assert!(runtime.block_on(is_punctual()));
+    }
+}
+
+/// A timer that rounded to milliseconds would leave at least half of these ticks over 400 µs late.
+#[test]
+fn it_stays_punctual_beside_dense_timers() {
+    async fn is_mostly_on_time() -> bool {
+        let (period, start) = (Duration::from_micros(250), Instant::now() + ms(2));
+        let count_late = async |n| {
+            let (mut ticks, mut late) =
+                (Timer::reactor().interval_at(start + n * period, ms(1)), 0);
+            for _ in 0..20 {
+                late += u32::from(ticks.tick().await.elapsed() > Duration::from_micros(400));
+            }
+            late
+        };
+        futures::future::join_all((0..4).map(count_late))
+            .await
+            .iter()
+            .sum::<u32>()
+            < 20
+    }
+    assert!((0..1000).any(|_| runtime(false).block_on(is_mostly_on_time())));
+}
+
+/// With a margin this long, the timer spins for all of its wait.
+#[test]
+fn a_spinning_timer_lets_io_and_tasks_go_on_and_is_not_early() {
+    let spinning = || Timer::builder().spin(2 * HOUR);
+    for timer in [spinning().build_reactor(), spinning().build().unwrap()] {
+        for runtime in [runtime(false), workers()] {
+            let timer = timer.clone();
+            in_a_task(runtime, async move {
+                let ((mut a, mut b), start) = (sockets().await, Instant::now());
+                tokio::spawn(async move { b.write_u8(7).await });
+                assert_eq!(timer.timeout(HOUR, a.read_u8()).await.unwrap().unwrap(), 7);
+                timer.sleep_until(start + ms(10)).await;
+                assert!(start.elapsed() >= ms(10));
+            });
+        }
+    }
+}
+
+/// A runtime that spins never waits in its driver, and so never calls the hook.
+#[test]
+fn it_spins_only_within_its_margin_and_with_no_slack() {
+    let parks = |timer: Timer| {
+        let (parks, mut builder) = (
+            Arc::new(AtomicUsize::new(0)),
+            tokio::runtime::Builder::new_current_thread(),
+        );
+        let theirs = Arc::clone(&parks);
+        builder.on_thread_park(move || _ = theirs.fetch_add(1, SeqCst));
+        builder.enable_all().build().unwrap().block_on(async {
+            let sleep = armed(timer.sleep(HOUR));
+            tokio::time::sleep(ms(5)).await;
+            let before = parks.load(SeqCst);
+            tokio::time::sleep(ms(20)).await;
+            let while_waiting = parks.load(SeqCst) - before;
+            drop(sleep);
+            tokio::time::sleep(ms(5)).await;
+            let before = parks.load(SeqCst);
+            tokio::time::sleep(ms(20)).await;
+            assert!(parks.load(SeqCst) > before, "it spins with no timer");
+            while_waiting
+        })
+    };
+    assert_eq!(parks(Timer::builder().spin(2 * HOUR).build_reactor()), 0);
+    assert!(parks(Timer::builder().spin(HOUR / 2).build_reactor()) > 0);
+    assert!(parks(Timer::builder().spin(2 * HOUR).slack(ms(1)).build_reactor()) > 0);
+}
+
+/// A task that kept yielding would keep the clock from advancing.
+#[test]
+fn it_does_not_spin_on_a_paused_clock() {
+    for starts_paused in [true, false] {
+        thread_or_hang("a paused clock", move || {
+            runtime(starts_paused).block_on(async {
+                let sleep = armed(Timer::builder().spin(2 * HOUR).build_reactor().sleep(HOUR));
+                tokio::task::yield_now().await;
+                if !starts_paused {
+                    pause();
+                }
+                sleep.await;
+            });
+        });
     }
 }
 
@@ -56,9 +143,10 @@ fn the_runtimes_own_thread_wakes_its_timers() {
 }
 
 #[test]
+#[cfg(all(target_os = "linux", not(pairing_timer_no_timerfd)))]
 fn without_io_it_panics_with_the_cure_unless_the_clock_is_paused() {
     let build = |paused| {
-        Builder::new_current_thread()
+        tokio::runtime::Builder::new_current_thread()
             .enable_time()
             .start_paused(paused)
             .build()

@@ -141,6 +141,24 @@ async fn equal_deadlines_wake_in_the_order_armed() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn sleeps_wake_by_their_millisecond_and_then_in_the_order_armed() {
+    let (start, (woken, order)) = (Instant::now(), std::sync::mpsc::channel());
+    let _sleeps = [2900, 1999, 2001, 1001, 3000, 2000].map(|micros| {
+        let woken = woken.clone();
+        let waker = std::sync::Arc::new(OnWakeOrDrop::new(move || _ = woken.send(micros)));
+        register(
+            &waker.into(),
+            sleep_until(start + Duration::from_micros(micros)),
+        )
+    });
+    sleep(ms(5)).await;
+    assert_eq!(
+        Vec::from_iter(order.try_iter()),
+        [1999, 1001, 2000, 2900, 2001, 3000]
+    );
+}
+
+#[tokio::test(start_paused = true)]
 async fn advance_fires_exactly_what_is_due() {
     let [near, far] = [10, 11].map(|delay| armed(sleep(ms(delay))));
     advance(ms(9)).await;

@@ -1,6 +1,7 @@
 //! Timers in awkward places. A panic that is caught would still end a program that is built with
 //! `panic = "abort"`, so these tests count the calls of the panic hook, in a process of their own.
 
+mod busy_workers;
 mod faults;
 mod places;
 #[path = "../support/mod.rs"]

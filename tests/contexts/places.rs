@@ -95,7 +95,9 @@ impl Place {
             Self::PausedRuntime => return inside(runtime(true), job),
             Self::AdvancedRuntime => {
                 let other = runtime(true);
-                other.block_on(tokio::time::advance(HOUR));
+                if other.block_on(async { is_paused() }) {
+                    other.block_on(async { tokio::time::sleep(HOUR).await });
+                }
                 return inside(other, job);
             }
             Self::HomeClosing => closing(home.0.take().unwrap_or_else(workers), job),

@@ -26,6 +26,15 @@ pub const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
+/// CI runs some tests on a tokio without `test-util`. There, this stands in for the builder's own method.
+trait CannotPause {
+    fn start_paused(&mut self, _: bool) -> &mut Self {
+        self
+    }
+}
+
+impl CannotPause for Builder {}
+
 pub fn runtime(paused: bool) -> Runtime {
     Builder::new_current_thread()
         .enable_all()
