@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::DelayMap;
-use super::table::ShortHash;
+use super::buckets::ShortHash;
 use crate::clock::Tick;
 use crate::heap::slab::Index;
 
@@ -122,13 +122,13 @@ pub struct OccupiedEntry<'a, K, V, S = RandomState> {
 impl<'a, K, V, S> OccupiedEntry<'a, K, V, S> {
     /// Returns the key that is in the map.
     pub fn key(&self) -> &K {
-        &self.map.core.items.value(self.index).key
+        &self.map.core.storage.items.value(self.index).key
     }
 
     /// Returns the value.
     #[inline]
     pub fn get(&self) -> &V {
-        &self.map.core.items.value(self.index).value
+        &self.map.core.storage.items.value(self.index).value
     }
 
     /// Returns the value, mutably.
@@ -152,20 +152,20 @@ impl<'a, K, V, S> OccupiedEntry<'a, K, V, S> {
     /// Returns the deadline.
     #[inline]
     pub fn deadline(&self) -> Instant {
-        self.map.core.deadline(self.index).instant()
+        self.map.core.storage.deadline(self.index).instant()
     }
 
     /// Makes the entry expire `timeout` from now.
     #[inline]
     pub fn reset(&mut self, timeout: Duration) {
         let deadline = self.map.core.after(timeout);
-        self.map.core.reschedule(self.index, deadline);
+        self.map.core.reset(self.index, deadline);
     }
 
     /// Makes the entry expire at `when`.
     #[inline]
     pub fn reset_at(&mut self, when: Instant) {
-        self.map.core.reschedule(self.index, Tick::of(when));
+        self.map.core.reset(self.index, Tick::of(when));
     }
 
     /// Takes the entry out, and returns its value.

@@ -1,8 +1,8 @@
 //! A delay queue whose items are named by the user's own keys, and its companion types.
 
+mod buckets;
 mod entry;
 mod iter;
-mod table;
 
 use std::borrow::Borrow;
 use std::fmt;
@@ -23,7 +23,7 @@ use crate::clock::Tick;
 use crate::delay_queue::queue_core::{self, QueueCore};
 use crate::driver::DriverChoice;
 use crate::heap::slab::Index;
-use table::{ShortHash, Table};
+use buckets::{Buckets, ShortHash};
 
 /// A hash map whose entries expire: for sessions, caches and requests in flight.
 ///
@@ -56,7 +56,7 @@ use table::{ShortHash, Table};
 /// ```
 pub struct DelayMap<K, V, S = RandomState> {
     core: QueueCore<Item<K, V>>,
-    table: Table,
+    buckets: Buckets,
     hasher: S,
 }
 
@@ -135,7 +135,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
     {
         let (hash, deadline) = self.hash_and_deadline(key, timeout);
         self.find_hashed(key, hash)
-            .inspect(|&index| self.core.reschedule(index, deadline))
+            .inspect(|&index| self.core.reset(index, deadline))
             .is_some()
     }
 
@@ -148,7 +148,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
     {
         let deadline = Tick::of(when);
         self.find(key)
-            .inspect(|&index| self.core.reschedule(index, deadline))
+            .inspect(|&index| self.core.reset(index, deadline))
             .is_some()
     }
 
@@ -177,7 +177,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
     fn add(&mut self, hash: ShortHash, key: K, value: V, deadline: Tick) -> Option<V> {
         if let Some(index) = self.find_hashed(&key, hash) {
             let old = std::mem::replace(self.value_mut(index), value);
-            self.core.reschedule(index, deadline);
+            self.core.reset(index, deadline);
             return Some(old);
         }
         self.add_new(hash, key, value, deadline);
@@ -233,7 +233,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
         Q: Hash + Eq + ?Sized,
     {
         self.find(key)
-            .map(|index| &self.core.items.value(index).value)
+            .map(|index| &self.core.storage.items.value(index).value)
     }
 
     /// Returns an entry's value, mutably.
@@ -254,7 +254,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
         Q: Hash + Eq + ?Sized,
     {
         self.find(key)
-            .map(|index| self.core.deadline(index).instant())
+            .map(|index| self.core.storage.deadline(index).instant())
     }
 
     #[inline]
@@ -272,8 +272,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        self.table.find(hash, |index| {
-            self.core.items.value(index).key.borrow() == key
+        self.buckets.find(hash, |index| {
+            self.core.storage.items.value(index).key.borrow() == key
         })
     }
 
@@ -285,7 +285,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
         timeout: Duration,
     ) -> (ShortHash, Tick) {
         let hash = self.hash(key);
-        self.table.prefetch(hash);
+        self.buckets.prefetch(hash);
         (hash, self.core.after(timeout))
     }
 
@@ -341,14 +341,18 @@ impl<K, V, S> DelayMap<K, V, S> {
     fn from_parts(driver: DriverChoice, hasher: S) -> Self {
         Self {
             core: QueueCore::new("DelayMap", driver),
-            table: Table::default(),
+            buckets: Buckets::default(),
             hasher,
         }
     }
 
     /// Returns how many entries there is room for.
     pub fn capacity(&self) -> usize {
-        self.core.items.capacity().min(self.table.capacity())
+        self.core
+            .storage
+            .items
+            .capacity()
+            .min(self.buckets.capacity())
     }
 
     /// Makes room for `additional` more entries.
@@ -358,8 +362,8 @@ impl<K, V, S> DelayMap<K, V, S> {
     /// If that would be room for more than 2³¹ − 1.
     #[track_caller]
     pub fn reserve(&mut self, additional: usize) {
-        self.core.items.reserve(additional);
-        self.table.reserve_total(self.len() + additional);
+        self.core.storage.items.reserve(additional);
+        self.buckets.reserve_total(self.len() + additional);
     }
 
     /// Waits for the next entry to expire, and takes it out. While the map is empty this stays
@@ -385,32 +389,37 @@ impl<K, V, S> DelayMap<K, V, S> {
     /// See [`get`](Self::get) for an example.
     pub fn drain_expired(&mut self) -> impl Iterator<Item = (K, V)> {
         let now = self.core.now();
-        std::iter::from_fn(move || self.core.first_due(now).map(|index| self.take(index)))
+        std::iter::from_fn(move || {
+            self.core
+                .storage
+                .first_due(now)
+                .map(|index| self.take(index))
+        })
     }
 
     /// Takes out the earliest entry, due or not.
     #[inline]
     pub fn pop(&mut self) -> Option<(K, V)> {
-        self.core.first().map(|(index, _)| self.take(index))
+        self.core.storage.first().map(|(index, _)| self.take(index))
     }
 
     /// Returns the key and value of the entry that leaves next, due or not, in O(1).
     #[inline]
     pub fn peek(&self) -> Option<(&K, &V)> {
-        let item = self.core.items.value(self.core.first()?.0);
+        let item = self.core.storage.items.value(self.core.storage.first()?.0);
         Some((&item.key, &item.value))
     }
 
     /// Returns the deadline of the entry that leaves next, in O(1).
     #[inline]
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.core.first().map(|(_, deadline)| deadline.instant())
+        self.core.storage.first_deadline().map(Tick::instant)
     }
 
     /// Drops the entries for which `keep` returns false.
     pub fn retain(&mut self, mut keep: impl FnMut(&K, &mut V) -> bool) {
-        for index in self.core.items.indices().collect::<Vec<_>>() {
-            let item = self.core.items.value_mut(index);
+        for index in self.core.storage.items.indices().collect::<Vec<_>>() {
+            let item = self.core.storage.items.value_mut(index);
             if !keep(&item.key, &mut item.value) {
                 self.take(index);
             }
@@ -420,7 +429,7 @@ impl<K, V, S> DelayMap<K, V, S> {
     /// Returns the number of entries, due or not.
     #[inline]
     pub fn len(&self) -> usize {
-        self.core.items.len()
+        self.core.storage.items.len()
     }
 
     /// Returns whether the map holds no entry.
@@ -431,44 +440,49 @@ impl<K, V, S> DelayMap<K, V, S> {
 
     /// Drops every entry. The capacity stays.
     pub fn clear(&mut self) {
-        self.table.clear();
+        self.buckets.clear();
         self.core.clear();
     }
 
     /// Frees all spare capacity, in O(n). If there is none, this is O(1).
     pub fn shrink_to_fit(&mut self) {
-        if self.core.items.capacity() == self.len() && self.table.is_smallest_for(self.len()) {
-            return self.core.shrink_to_fit();
+        if self.core.storage.items.capacity() == self.len()
+            && self.buckets.is_smallest_for(self.len())
+        {
+            return self.core.storage.shrink_to_fit();
         }
-        self.core.compact(|_| ());
-        let items = &self.core.items;
-        self.table = Table::default();
-        self.table.reserve_total(items.len());
+        self.core.storage.compact(|_| ());
+        let items = &self.core.storage.items;
+        self.buckets = Buckets::default();
+        self.buckets.reserve_total(items.len());
         for index in items.indices() {
-            self.table.insert(items.value(index).hash, index);
+            self.buckets.insert(items.value(index).hash, index);
         }
     }
 
     #[inline]
     #[track_caller]
     fn add_new(&mut self, hash: ShortHash, key: K, value: V, deadline: Tick) -> Index {
-        self.table.reserve_total(self.len() + 1);
-        let id = self.core.insert(Item { hash, key, value }, deadline);
-        self.table.insert(hash, id.index);
+        self.buckets.reserve_total(self.len() + 1);
+        let id = self
+            .core
+            .storage
+            .insert(Item { hash, key, value }, deadline);
+        self.buckets.insert(hash, id.index);
         self.core.notify_added(id.index, deadline);
         id.index
     }
 
     #[inline]
     fn value_mut(&mut self, index: Index) -> &mut V {
-        &mut self.core.items.value_mut(index).value
+        &mut self.core.storage.items.value_mut(index).value
     }
 
     #[inline]
     fn take(&mut self, index: Index) -> (K, V) {
-        let (_, deadline, item) = self.core.remove(index);
-        self.table.remove(item.hash, index);
-        self.core.notify(deadline);
+        let (_, deadline, item) = self.core.storage.remove(index);
+        self.buckets.remove(item.hash, index);
+        self.core.notify_removed(deadline);
         (item.key, item.value)
     }
 }

@@ -3,11 +3,14 @@
 //! A [`DelayQueue`] has one owner. To fill a queue from many tasks or threads, use a [`channel()`].
 
 mod channel;
+mod consumer;
 mod item;
 pub(crate) mod iter;
+mod moved;
 pub(crate) mod queue_core;
+mod storage;
+mod timer;
 
-use std::collections::HashMap;
 use std::fmt;
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -18,13 +21,14 @@ use futures_core::Stream;
 use tokio::time::Instant;
 
 pub(crate) use channel::channel_on;
-pub use channel::{Receiver, SendError, Sender, channel};
+pub use channel::{Receiver, SendError, Sender, WeakSender, channel};
 pub use item::{Expired, Key};
 pub use iter::{IntoItems, Items, ItemsMut};
 
 use crate::clock::Tick;
 use crate::driver::DriverChoice;
-use crate::heap::slab::{Index, Serial};
+use crate::heap::slab::Index;
+use moved::MovedItems;
 use queue_core::QueueCore;
 
 /// Holds items until their deadlines. A drop-in for tokio-util's queue of the same name.
@@ -32,7 +36,8 @@ use queue_core::QueueCore;
 /// Items leave in order of deadline, exact to the nanosecond, and first in first out among equals.
 /// Any deadline is allowed, past ones too. A delay of more than 100 years counts as 100.
 ///
-/// The items live in a heap of the queue's own, and only the earliest has a timer.
+/// The items live in a heap of the queue's own, and only the earliest has a timer. An item is due
+/// when a [`Sleep`](crate::Sleep) for its deadline would be ready, even if its delay was zero.
 ///
 /// # Panics
 ///
@@ -55,8 +60,7 @@ use queue_core::QueueCore;
 /// ```
 pub struct DelayQueue<T> {
     core: QueueCore<T>,
-    /// Where `compact` has put the items that it moved, for the keys made before.
-    moved: HashMap<Serial, Index>,
+    moved: MovedItems,
 }
 
 /// Adding, moving and removing items.
@@ -71,7 +75,7 @@ impl<T> DelayQueue<T> {
     pub(crate) fn on(driver: DriverChoice) -> Self {
         Self {
             core: QueueCore::new("DelayQueue", driver),
-            moved: HashMap::new(),
+            moved: MovedItems::default(),
         }
     }
 
@@ -86,7 +90,7 @@ impl<T> DelayQueue<T> {
     #[cfg(feature = "variants")]
     pub fn single_heap() -> Self {
         let mut queue = Self::new();
-        queue.core.make_plain();
+        queue.core.storage.make_plain();
         queue
     }
 
@@ -132,7 +136,7 @@ impl<T> DelayQueue<T> {
     pub fn reset(&mut self, key: &Key, timeout: Duration) {
         let index = self.find_or_panic(key);
         let deadline = self.core.after(timeout);
-        self.core.reschedule(index, deadline);
+        self.core.reset(index, deadline);
     }
 
     /// Makes an item expire at `when`, behind the others that expire then.
@@ -154,7 +158,7 @@ impl<T> DelayQueue<T> {
     #[track_caller]
     pub fn reset_at(&mut self, key: &Key, when: Instant) {
         let index = self.find_or_panic(key);
-        self.core.reschedule(index, Tick::of(when));
+        self.core.reset(index, Tick::of(when));
     }
 
     /// As [`reset`](Self::reset), but returns false if the key is stale.
@@ -172,13 +176,13 @@ impl<T> DelayQueue<T> {
     #[inline]
     pub fn try_reset(&mut self, key: &Key, timeout: Duration) -> bool {
         let deadline = self.core.after(timeout);
-        self.try_reschedule(key, deadline)
+        self.try_reset_to(key, deadline)
     }
 
     /// As [`reset_at`](Self::reset_at), but returns false if the key is stale.
     #[inline]
     pub fn try_reset_at(&mut self, key: &Key, when: Instant) -> bool {
-        self.try_reschedule(key, Tick::of(when))
+        self.try_reset_to(key, Tick::of(when))
     }
 
     /// Takes an item out, due or not. See [`Expired`] for an example.
@@ -220,7 +224,7 @@ impl<T> DelayQueue<T> {
     /// ```
     #[inline]
     pub fn pop(&mut self) -> Option<Expired<T>> {
-        self.core.first().map(|(index, _)| self.take(index))
+        self.core.storage.first().map(|(index, _)| self.take(index))
     }
 
     /// Drops the items for which `keep` returns false. It visits them in no set order, and moves no
@@ -236,9 +240,9 @@ impl<T> DelayQueue<T> {
     /// assert!(queue.contains(&even) && !queue.contains(&odd));
     /// ```
     pub fn retain(&mut self, mut keep: impl FnMut(Key, &mut T) -> bool) {
-        for index in self.core.items.indices().collect::<Vec<_>>() {
-            let key = Key(self.core.items.id(index));
-            if !keep(key, self.core.items.value_mut(index)) {
+        for index in self.core.storage.items.indices().collect::<Vec<_>>() {
+            let key = Key(self.core.storage.items.id(index));
+            if !keep(key, self.core.storage.items.value_mut(index)) {
                 self.take(index);
             }
         }
@@ -253,32 +257,24 @@ impl<T> DelayQueue<T> {
     #[inline]
     #[track_caller]
     fn add(&mut self, value: T, deadline: Tick) -> Key {
-        let id = self.core.insert(value, deadline);
+        let id = self.core.storage.insert(value, deadline);
         self.core.notify_added(id.index, deadline);
         Key(id)
     }
 
     #[inline]
-    fn try_reschedule(&mut self, key: &Key, deadline: Tick) -> bool {
+    fn try_reset_to(&mut self, key: &Key, deadline: Tick) -> bool {
         let found = self.find(key);
         found
-            .inspect(|&index| self.core.reschedule(index, deadline))
+            .inspect(|&index| self.core.reset(index, deadline))
             .is_some()
     }
 
     #[inline]
     fn take(&mut self, index: Index) -> Expired<T> {
-        let (id, deadline, value) = self.core.remove(index);
-        if !self.moved.is_empty() {
-            self.moved.remove(&id.serial);
-        }
-        self.core.notify(deadline);
-        let key = Key(id);
-        Expired {
-            value,
-            deadline,
-            key,
-        }
+        let item = self.moved.take(&mut self.core.storage, index);
+        self.core.notify_removed(item.deadline);
+        item
     }
 }
 
@@ -338,8 +334,8 @@ impl<T> DelayQueue<T> {
         due.map(|index| index.map(|index| self.take(index)))
     }
 
-    /// Takes out the items that are due at the time of this call, in order. It needs no task or
-    /// runtime, and never waits. An item leaves only when the iterator gives it, so the rest stay.
+    /// Takes out the items whose deadlines the clock has reached at this call, in order. It needs no
+    /// task or runtime, and never waits. An item leaves only when the iterator gives it, so the rest stay.
     ///
     /// # Examples
     ///
@@ -353,7 +349,12 @@ impl<T> DelayQueue<T> {
     /// ```
     pub fn drain_expired(&mut self) -> impl Iterator<Item = Expired<T>> {
         let now = self.core.now();
-        std::iter::from_fn(move || self.core.first_due(now).map(|index| self.take(index)))
+        std::iter::from_fn(move || {
+            self.core
+                .storage
+                .first_due(now)
+                .map(|index| self.take(index))
+        })
     }
 }
 
@@ -383,13 +384,15 @@ impl<T> DelayQueue<T> {
     /// found; to see none of those, first empty [`drain_expired`](Self::drain_expired).
     #[inline]
     pub fn get(&self, key: &Key) -> Option<&T> {
-        self.find(key).map(|index| self.core.items.value(index))
+        self.find(key)
+            .map(|index| self.core.storage.items.value(index))
     }
 
     /// Returns an item mutably, or `None` if the key is stale.
     #[inline]
     pub fn get_mut(&mut self, key: &Key) -> Option<&mut T> {
-        self.find(key).map(|index| self.core.items.value_mut(index))
+        self.find(key)
+            .map(|index| self.core.storage.items.value_mut(index))
     }
 
     /// Returns an item's deadline.
@@ -400,26 +403,29 @@ impl<T> DelayQueue<T> {
     #[inline]
     #[track_caller]
     pub fn deadline(&self, key: &Key) -> Instant {
-        self.core.deadline(self.find_or_panic(key)).instant()
+        self.core
+            .storage
+            .deadline(self.find_or_panic(key))
+            .instant()
     }
 
     /// Returns the key of the item that leaves next, in O(1).
     #[inline]
     pub fn peek(&self) -> Option<Key> {
-        let (index, _) = self.core.first()?;
-        Some(Key(self.core.items.id(index)))
+        let (index, _) = self.core.storage.first()?;
+        Some(Key(self.core.storage.items.id(index)))
     }
 
     /// Returns the deadline of the item that leaves next, in O(1).
     #[inline]
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.core.first().map(|(_, deadline)| deadline.instant())
+        self.core.storage.first_deadline().map(Tick::instant)
     }
 
     /// Returns the number of items, due or not.
     #[inline]
     pub fn len(&self) -> usize {
-        self.core.items.len()
+        self.core.storage.items.len()
     }
 
     /// Returns whether the queue holds no item.
@@ -430,15 +436,7 @@ impl<T> DelayQueue<T> {
 
     #[inline]
     fn find(&self, key: &Key) -> Option<Index> {
-        if self.core.items.contains(key.0) {
-            return Some(key.0.index);
-        }
-        self.find_moved(key)
-    }
-
-    #[cold]
-    fn find_moved(&self, key: &Key) -> Option<Index> {
-        self.moved.get(&key.0.serial).copied()
+        self.moved.find(&self.core.storage, key)
     }
 
     #[inline]
@@ -485,7 +483,7 @@ impl<T> DelayQueue<T> {
 
     /// Returns how many items there is room for.
     pub fn capacity(&self) -> usize {
-        self.core.items.capacity()
+        self.core.storage.items.capacity()
     }
 
     /// Makes room for `additional` more items.
@@ -495,21 +493,19 @@ impl<T> DelayQueue<T> {
     /// If that would be room for more than 2³¹ − 1.
     #[track_caller]
     pub fn reserve(&mut self, additional: usize) {
-        self.core.items.reserve(additional);
+        self.core.storage.items.reserve(additional);
     }
 
     /// Frees what memory it can without moving an item. If there is none to free, this is O(1).
     pub fn shrink_to_fit(&mut self) {
-        self.core.shrink_to_fit();
+        self.core.storage.shrink_to_fit();
         self.moved.shrink_to_fit();
     }
 
     /// Moves items into the slots that others left, and frees all spare capacity, in O(n). Every key
     /// stays valid. A moved item takes an entry in a hash table, and its old key costs a look-up there.
     pub fn compact(&mut self) {
-        self.core
-            .compact(|id| _ = self.moved.insert(id.serial, id.index));
-        self.moved.shrink_to_fit();
+        self.moved.compact(&mut self.core.storage);
     }
 }
 

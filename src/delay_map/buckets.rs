@@ -26,9 +26,9 @@ impl ShortHash {
 
 /// Empty, or a power of two long and at most half full, so that every probe ends.
 #[derive(Default)]
-pub(super) struct Table(Vec<Option<(ShortHash, Index)>>);
+pub(super) struct Buckets(Vec<Option<(ShortHash, Index)>>);
 
-impl Table {
+impl Buckets {
     pub(super) fn capacity(&self) -> usize {
         self.0.len() / 2
     }
@@ -137,7 +137,7 @@ mod tests {
             .map(|shift| 1 << shift)
             .chain([10, 1000, 46_368, 1_000_000_007])
         {
-            let (mut table, mut slab, mut extra_probes) = (Table::default(), Slab::new(), 0);
+            let (mut table, mut slab, mut extra_probes) = (Buckets::default(), Slab::new(), 0);
             table.reserve_total(LEN as usize);
             for hash in (0..LEN).map(|n| ShortHash::new(n * step)) {
                 let vacant = table.probe(hash, |_, _| false);
