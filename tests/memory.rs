@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::future::lazy;
+use pairing_timer::delay_queue::channel;
 use pairing_timer::heap::{Arena, Heap};
 use pairing_timer::{DelayMap, DelayQueue, Instant, Timer, deadline};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
@@ -38,6 +39,9 @@ fn main() {
         });
     }
     runtime(true).block_on(scopes_allocate_nothing());
+    runtime(true).block_on(a_channel_gives_back_the_memory_of_a_burst());
+    runtime(true).block_on(a_channel_that_fills_and_empties_in_turn_allocates_nothing());
+    runtime(false).block_on(a_silent_channel_gives_back_the_memory_of_removed_items());
     a_queue_entry_takes_forty_bytes_and_padding::<u8>();
     a_queue_entry_takes_forty_bytes_and_padding::<u64>();
     a_queue_entry_takes_forty_bytes_and_padding::<u128>();
@@ -81,6 +85,65 @@ async fn scopes_allocate_nothing() {
         nested().await;
     }
     assert_eq!(allocations(), before);
+}
+
+const MIB: isize = 1 << 20;
+
+type Payload = [u8; 200];
+
+/// An item that came last in the burst, and outlasts it, must not hold the memory.
+async fn a_channel_gives_back_the_memory_of_a_burst() {
+    for lasting in [0, 10] {
+        let (before, (sender, mut receiver)) = (bytes(), channel::<Payload>());
+        (0..200_000).for_each(|n| _ = sender.insert([0; 200], ms(n % 20)).unwrap());
+        (0..lasting).for_each(|_| _ = sender.insert([1; 200], YEAR).unwrap());
+        assert!(bytes() - before > 38 * MIB);
+        assert_eq!(receiver.by_ref().take(200_000).count().await, 200_000);
+        for minute in 0..24 * 60 {
+            sender.insert([0; 200], ms(60_000)).unwrap();
+            receiver.recv().await;
+            let held = bytes() - before;
+            assert!(minute == 0 || held < MIB, "{held} bytes in minute {minute}");
+        }
+        assert_eq!(receiver.len(), lasting);
+    }
+}
+
+async fn a_channel_that_fills_and_empties_in_turn_allocates_nothing() {
+    let (sender, mut receiver) = channel();
+    let mut rounds = async |count| {
+        for _ in 0..count {
+            (0..5000).for_each(|n| _ = sender.insert(n, ms(n % 20)).unwrap());
+            assert_eq!(receiver.by_ref().take(5000).count().await, 5000);
+            assert!(
+                tokio::time::timeout(ms(300), receiver.recv())
+                    .await
+                    .is_err()
+            );
+        }
+        allocations()
+    };
+    assert_eq!(rounds(4).await, rounds(10).await);
+}
+
+/// The earliest item stays, so nothing but the memory gives the receiver a reason to wake.
+async fn a_silent_channel_gives_back_the_memory_of_removed_items() {
+    let (before, (sender, mut receiver)) = (bytes(), channel::<Payload>());
+    sender.insert([1; 200], HOUR).unwrap();
+    let keys: Vec<_> = (0..20_000).map(|_| sender.insert([0; 200], YEAR)).collect();
+    tokio::spawn(async move { receiver.recv().await });
+    tokio::task::yield_now().await;
+    assert!(
+        keys.into_iter()
+            .flatten()
+            .all(|it| sender.remove(&it).is_some())
+    );
+    or_hang(async {
+        while bytes() - before >= MIB {
+            tokio::time::sleep(ms(10)).await;
+        }
+    })
+    .await;
 }
 
 fn a_map_fills_its_capacity_without_allocating() {

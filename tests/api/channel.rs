@@ -8,7 +8,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::thread;
 
 use futures::{FutureExt, StreamExt};
-use pairing_timer::delay_queue::{Receiver, SendError, Sender, channel};
+use pairing_timer::delay_queue::{Receiver, SendError, Sender, WeakSender, channel};
 use pairing_timer::{DelayQueue, Duration, Instant};
 use tokio::io::AsyncReadExt;
 use tokio::time::advance;
@@ -20,7 +20,7 @@ const _: () = {
     const fn error<T: std::error::Error>() {}
     /// `Send`, and none of the others.
     type Item = Box<dyn FnMut() + Send>;
-    half::<(Sender<Item>, Receiver<Item>)>();
+    half::<(Sender<Item>, WeakSender<Item>, Receiver<Item>)>();
     error::<SendError<Item>>();
 };
 
@@ -77,19 +77,31 @@ on_every_driver! {
         assert!(timer.timeout(ms(2), receiver.recv()).await.is_err());
     }
 
-    async fn a_zero_delay_is_ready_at_once(timer) {
-        let ((sender, mut receiver), task) = (timer.delay_channel(), Task::new());
-        // A multi-thread runtime can turn at any moment, so one try would show little.
-        for _ in 0..20 {
-            let key = sender.insert("reset", HOUR).unwrap();
-            assert!(poll(&task, &mut receiver).is_pending());
-            sender.insert("inserted", Duration::ZERO).unwrap();
-            sender.reset(&key, Duration::ZERO);
-            sender.insert_at("overdue", timer.now() - ms(5000)).unwrap();
-            for expected in ["overdue", "inserted", "reset"] {
-                assert_eq!(poll(&task, &mut receiver), Poll::Ready(Some(expected)));
-            }
+    async fn an_overdue_item_goes_ahead_of_those_that_are_already_due(timer) {
+        let ((sender, mut receiver), start) = (timer.delay_channel(), timer.now());
+        for name in ["a", "b", "c"] {
+            sender.insert_at(name, start).unwrap();
         }
+        assert_eq!(receiver.recv().await, Some("a"));
+        sender.insert_at("equal", start).unwrap();
+        sender.insert_at("overdue", start - ms(5)).unwrap();
+        drop(sender);
+        assert_eq!(receiver.collect::<Vec<_>>().await, ["overdue", "b", "c", "equal"]);
+    }
+
+    async fn a_closed_channel_gives_each_item_when_it_is_due_and_then_ends(timer) {
+        let ((sender, mut receiver), start) = (timer.delay_channel(), timer.now());
+        let [removed, reset] = [1, 5].map(|n| sender.insert(n, HOUR).unwrap());
+        sender.insert_at(3, start + ms(3)).unwrap();
+        receiver.close();
+        assert_eq!(sender.insert(0, ms(1)), Err(SendError(0)));
+        assert_eq!(sender.insert_at(0, start), Err(SendError(0)));
+        assert!(sender.remove(&removed) == Some(1) && sender.reset_at(&reset, start + ms(5)));
+        for millis in [3, 5] {
+            assert_eq!(receiver.recv().await, Some(millis));
+            assert!(timer.now() >= start + ms(millis));
+        }
+        assert_eq!(receiver.recv().await, None);
     }
 
     async fn each_item_is_received_or_removed_exactly_once(timer) {
@@ -160,7 +172,150 @@ async fn random_programs_agree_with_a_sorted_model() {
             }
             assert_eq!([sender.len(), receiver.len()], [model.len(); 2]);
         }
+        assert!((receiver.drain().map(|it| it.into_inner())).eq(model.into_values()));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_zero_delay_is_ready_at_once_on_a_paused_clock() {
+    let (sender, mut receiver) = channel();
+    sender.insert((), Duration::ZERO).unwrap();
+    assert_eq!(receiver.recv().now_or_never(), Some(Some(())));
+}
+
+#[test]
+fn draining_gives_every_item_in_order_and_keeps_those_that_it_has_not_given() {
+    let ((sender, mut receiver), now) = (channel(), Instant::now());
+    let insert = |n: u64| {
+        let when = now + HOUR + ms(n * 7 % 10);
+        (when, n, sender.insert_at(n, when).unwrap())
+    };
+    let mut expected: Vec<_> = (0..100).map(insert).collect();
+    expected.sort_by_key(|&(when, n, _)| (when, n));
+    receiver.close();
+    for part in expected.chunks(60) {
+        let drained = receiver.drain().take(60);
+        let drained = drained.map(|it| (it.deadline(), *it.get_ref(), it.key()));
+        assert_eq!(drained.collect::<Vec<_>>(), part);
+    }
+    assert_eq!(sender.remove(&expected[0].2), None);
+    assert_eq!(receiver.recv().now_or_never(), Some(None));
+}
+
+#[test]
+fn draining_an_open_channel_ends_though_each_item_is_put_back() {
+    let (sender, mut receiver) = channel();
+    (0..3).for_each(|n| _ = sender.insert(n, HOUR).unwrap());
+    let put_back = (receiver.drain().take(10)).map(|it| sender.insert(it.into_inner(), HOUR));
+    assert_eq!((put_back.count(), sender.len()), (3, 3));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_task_that_was_waiting_is_woken_after_a_close_or_a_drain() {
+    let ((sender, mut receiver), task) = (channel(), Task::new());
+    (0..2).for_each(|n| _ = sender.insert(n, ms(10)).unwrap());
+    assert!(poll(&task, &mut receiver).is_pending());
+    assert_eq!(receiver.drain().next().unwrap().into_inner(), 0);
+    or_hang(task.woken()).await;
+    assert_eq!(receiver.recv().await, Some(1));
+
+    assert!(poll(&task, &mut receiver).is_pending());
+    receiver.close();
+    or_hang(task.woken()).await;
+    assert_eq!(poll(&task, &mut receiver), Poll::Ready(None));
+}
+
+#[test]
+fn an_insert_that_races_with_a_close_is_refused_or_kept() {
+    for round in 0..20 {
+        let (sender, mut receiver) = channel();
+        thread::scope(|scope| {
+            let fill = || {
+                (0..5000)
+                    .take_while(|_| sender.insert((), HOUR).is_ok())
+                    .count()
+            };
+            let threads = [scope.spawn(fill), scope.spawn(fill)];
+            while receiver.len() < round {
+                thread::yield_now();
+            }
+            receiver.close();
+            let drained = receiver.drain().count();
+            let accepted = threads.map(|it| it.join().unwrap());
+            assert_eq!(drained, accepted.iter().sum::<usize>());
+        });
+    }
+}
+
+#[test]
+fn a_weak_sender_upgrades_when_tokios_does() {
+    macro_rules! observe {
+        ($channel:expr) => {{
+            let (sender, mut receiver) = $channel;
+            let weak = sender.downgrade().clone();
+            let upgraded = weak.upgrade().unwrap();
+            drop(sender);
+            let while_upgraded = (weak.upgrade().is_some(), receiver.recv().now_or_never());
+            receiver.close();
+            let after_close = weak.upgrade().is_some();
+            drop(upgraded);
+            (while_upgraded, after_close, weak.upgrade().is_some())
+        }};
+    }
+    assert_eq!(
+        observe!(channel::<()>()),
+        observe!(tokio::sync::mpsc::unbounded_channel::<()>())
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_worker_that_puts_jobs_back_through_a_weak_sender_sees_the_end() {
+    let (sender, mut receiver) = channel();
+    let retries = sender.downgrade();
+    sender.insert(1, ms(10)).unwrap();
+    let worker = tokio::spawn(async move {
+        let mut attempts = Vec::new();
+        while let Some(attempt) = receiver.recv().await {
+            attempts.push(attempt);
+            if let Some(sender) = retries.upgrade() {
+                sender.insert(attempt + 1, ms(10)).unwrap();
+            }
+        }
+        attempts
+    });
+    tokio::time::sleep(ms(25)).await;
+    drop(sender);
+    assert_eq!(or_hang(worker).await.unwrap(), [1, 2, 3]);
+}
+
+/// The channel frees the memory of each burst, which moves the items that outlast it.
+#[tokio::test(start_paused = true)]
+async fn keys_and_order_outlast_bursts() {
+    let ((sender, mut receiver), end) = (channel(), Instant::now() + HOUR);
+    let (mut stale, mut lasting) = (Vec::new(), Vec::new());
+    for size in [20_000, 5000, 5000] {
+        for _ in 0..size / 100 {
+            stale.extend((0..100).map(|_| sender.insert(None, ms(1)).unwrap()));
+            lasting.push(sender.insert_at(Some(lasting.len()), end).unwrap());
+        }
+        for _ in 0..size {
+            assert_eq!(receiver.recv().await, Some(None));
+        }
+        for _ in 0..2 {
+            assert!(
+                tokio::time::timeout(ms(60_000), receiver.recv())
+                    .await
+                    .is_err()
+            );
+        }
+    }
+    assert!(stale.iter().all(|key| sender.remove(key).is_none()));
+    assert_eq!(sender.remove(&lasting[299]), Some(Some(299)));
+    assert!(sender.reset_at(&lasting[100], end));
+    receiver.close();
+    let order: Vec<_> = receiver.by_ref().map(Option::unwrap).collect().await;
+    assert!(order.into_iter().eq((0..100).chain(101..299).chain([100])));
+    assert!(lasting.iter().all(|key| !sender.reset(key, HOUR)));
 }
 
 #[tokio::test(start_paused = true)]
@@ -208,19 +363,28 @@ async fn a_cancelled_recv_loses_nothing() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_removed_item_does_not_move_a_paused_clock() {
-    let ((sender, mut receiver), start) = (channel(), Instant::now());
-    let key = sender.insert((), ms(10_000)).unwrap();
-    tokio::spawn(async move { receiver.recv().await });
-    tokio::task::yield_now().await;
-    sender.remove(&key);
-    let (done, finished) = tokio::sync::oneshot::channel();
-    thread::spawn(|| {
-        thread::sleep(ms(20));
-        done.send(())
-    });
-    finished.await.unwrap();
-    assert_eq!(start.elapsed(), Duration::ZERO);
+async fn items_that_have_left_do_not_move_a_paused_clock() {
+    let start = Instant::now();
+    for count in [1, 5000] {
+        let (sender, mut receiver) = channel();
+        let keys: Vec<_> = (0..count).map(|n| sender.insert(n, HOUR)).collect();
+        tokio::spawn(async move { receiver.recv().await });
+        tokio::task::yield_now().await;
+        assert!(keys.iter().flatten().all(|it| sender.remove(it).is_some()));
+
+        let (other, mut drained) = channel();
+        other.insert((), HOUR).unwrap();
+        assert!(drained.recv().now_or_never().is_none());
+        assert_eq!(drained.drain().count(), 1);
+
+        let (done, finished) = tokio::sync::oneshot::channel();
+        thread::spawn(|| {
+            thread::sleep(ms(20));
+            done.send(())
+        });
+        finished.await.unwrap();
+        assert_eq!(start.elapsed(), Duration::ZERO);
+    }
 }
 
 #[test]

@@ -1,7 +1,8 @@
 use std::collections::HashSet;
 
 use futures::StreamExt;
-use pairing_timer::{DelayQueue, Duration, Instant};
+use pairing_timer::delay_queue::channel;
+use pairing_timer::{DelayMap, DelayQueue, Duration, Instant};
 
 use crate::support::*;
 
@@ -83,7 +84,7 @@ on_every_driver! {
         assert_eq!((queue.len(), queue.get(&b), queue.deadline(&b)), (1, Some(&'b'), when));
     }
 
-    async fn equal_deadlines_leave_in_the_order_scheduled(timer) {
+    async fn equal_deadlines_leave_first_in_first_out(timer) {
         let (mut queue, when) = (timer.delay_queue(), Instant::now() + ms(5));
         let mut keys: Vec<_> = (0..500).map(|n| queue.insert_at(n, when)).collect();
         queue.reset_at(&keys[0], when);
@@ -119,7 +120,10 @@ on_every_driver! {
             assert!(task.poll(&mut queue.next()).is_pending());
             change(&mut queue, key);
             task.woken().await;
-            assert!(task.poll(&mut queue.next()).is_ready());
+            // A task may also be woken early, to register its timer.
+            while task.poll(&mut queue.next()).is_pending() {
+                task.woken().await;
+            }
         }
     }
 
@@ -169,6 +173,68 @@ on_every_driver! {
         let alone = tokio::runtime::Handle::current().metrics().num_workers() == 1;
         assert!(other.is_finished() || !alone);
     }
+}
+
+/// A thread that has not been back to its runtime has not let the runtime's driver pass any deadline.
+#[test]
+fn a_zero_delay_and_an_overdue_item_wait_for_the_driver_as_in_tokio_util() {
+    async fn is_ready_at_once(mut queue: impl futures::Stream + Unpin) -> bool {
+        let at_once = Task::new().poll(&mut queue.next()).is_ready();
+        assert!(at_once || or_hang(queue.next()).await.is_some());
+        at_once
+    }
+    for (paused, delay) in [(true, ms(0)), (false, ms(0)), (false, ms(1))] {
+        macro_rules! observe {
+            ($new:expr, $it:pat => $insert:expr, $stream:expr) => {
+                runtime(paused).block_on(async {
+                    let $it = $new;
+                    std::thread::sleep(ms(2));
+                    _ = $insert;
+                    std::thread::sleep(2 * delay);
+                    is_ready_at_once($stream).await
+                })
+            };
+        }
+        let theirs =
+            observe!(tokio_util::time::DelayQueue::new(), mut it => it.insert((), delay), it);
+        let ours = [
+            observe!(DelayQueue::new(), mut it => it.insert((), delay), it),
+            observe!(DelayMap::new(), mut it => it.insert((), (), delay), it),
+            observe!(channel(), (sender, it) => sender.insert((), delay), it),
+        ];
+        assert_eq!((theirs, ours), (paused, [paused; 3]), "{delay:?}");
+    }
+}
+
+/// The first item is one that the driver has passed. That must not release the second.
+#[test]
+fn a_backlog_ends_where_the_driver_has_got_to_as_in_tokio_util() {
+    macro_rules! ready_at_once {
+        ($queue:expr) => {
+            runtime(false).block_on(async {
+                let (mut queue, task) = ($queue, Task::new());
+                queue.insert((), ms(1));
+                tokio::time::sleep(ms(5)).await;
+                queue.insert((), ms(2));
+                std::thread::sleep(ms(5));
+                [(); 2].map(|()| task.poll(&mut queue.next()).is_ready())
+            })
+        };
+    }
+    let theirs = ready_at_once!(tokio_util::time::DelayQueue::new());
+    assert_eq!(
+        [theirs, ready_at_once!(DelayQueue::new())],
+        [[true, false]; 2]
+    );
+}
+
+#[test]
+fn outside_a_runtime_an_item_is_due_by_the_clock() {
+    let (mut queue, (sender, mut receiver), task) = (DelayQueue::new(), channel(), Task::new());
+    queue.insert((), Duration::ZERO);
+    sender.insert((), Duration::ZERO).unwrap();
+    assert!(task.poll(&mut queue.next()).is_ready());
+    assert!(task.poll(&mut receiver.next()).is_ready());
 }
 
 #[tokio::test(start_paused = true)]

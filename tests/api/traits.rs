@@ -128,6 +128,9 @@ fn collections_have_the_traits_of_the_standard_ones() {
         delay_queue::Items<'static, u8>, hash_map::Iter<'static, u8, u8>;
         delay_queue::ItemsMut<'static, u8>, hash_map::IterMut<'static, u8, u8>;
         delay_queue::IntoItems<u8>, hash_map::IntoIter<u8, u8>;
+        delay_queue::Sender<u8>, tokio::sync::mpsc::UnboundedSender<u8>;
+        delay_queue::WeakSender<u8>, tokio::sync::mpsc::WeakUnboundedSender<u8>;
+        delay_queue::Receiver<u8>, tokio::sync::mpsc::UnboundedReceiver<u8>;
         heap::Handle, tokio_util::time::delay_queue::Key;
         heap::Error, std::num::TryFromIntError;
     }
