@@ -122,13 +122,13 @@ pub struct OccupiedEntry<'a, K, V, S = RandomState> {
 impl<'a, K, V, S> OccupiedEntry<'a, K, V, S> {
     /// Returns the key that is in the map.
     pub fn key(&self) -> &K {
-        &self.map.core.storage.items.value(self.index).key
+        &self.map.storage.items.value(self.index).key
     }
 
     /// Returns the value.
     #[inline]
     pub fn get(&self) -> &V {
-        &self.map.core.storage.items.value(self.index).value
+        &self.map.storage.items.value(self.index).value
     }
 
     /// Returns the value, mutably.
@@ -152,20 +152,24 @@ impl<'a, K, V, S> OccupiedEntry<'a, K, V, S> {
     /// Returns the deadline.
     #[inline]
     pub fn deadline(&self) -> Instant {
-        self.map.core.storage.deadline(self.index).instant()
+        self.map.storage.deadline(self.index).instant()
     }
 
     /// Makes the entry expire `timeout` from now.
     #[inline]
     pub fn reset(&mut self, timeout: Duration) {
-        let deadline = self.map.core.after(timeout);
-        self.map.core.reset(self.index, deadline);
+        let deadline = self.map.consumer.after(timeout);
+        self.map
+            .consumer
+            .reset(&mut self.map.storage, self.index, deadline);
     }
 
     /// Makes the entry expire at `when`.
     #[inline]
     pub fn reset_at(&mut self, when: Instant) {
-        self.map.core.reset(self.index, Tick::of(when));
+        self.map
+            .consumer
+            .reset(&mut self.map.storage, self.index, Tick::of(when));
     }
 
     /// Takes the entry out, and returns its value.
@@ -219,7 +223,7 @@ impl<'a, K, V, S> VacantEntry<'a, K, V, S> {
     #[inline]
     #[track_caller]
     pub fn insert(self, value: V, timeout: Duration) -> &'a mut V {
-        let deadline = self.map.core.after(timeout);
+        let deadline = self.map.consumer.after(timeout);
         self.fill(value, deadline)
     }
 

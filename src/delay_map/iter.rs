@@ -27,12 +27,12 @@ use crate::heap::slab::{Occupied, Slot};
 impl<K, V, S> DelayMap<K, V, S> {
     /// Visits every key and value.
     pub fn iter(&self) -> Iter<'_, K, V> {
-        Iter(self.core.storage.items.iter())
+        Iter(self.storage.items.iter())
     }
 
     /// Visits every key, and its value mutably.
     pub fn iter_mut(&mut self) -> IterMut<'_, K, V> {
-        IterMut(self.core.storage.items.iter_mut())
+        IterMut(self.storage.items.iter_mut())
     }
 
     /// Visits every key.
@@ -103,6 +103,6 @@ impl<K, V, S> IntoIterator for DelayMap<K, V, S> {
     type IntoIter = IntoIter<K, V>;
 
     fn into_iter(self) -> Self::IntoIter {
-        IntoIter(self.core.storage.items.into_occupied())
+        IntoIter(self.storage.items.into_occupied())
     }
 }

@@ -20,7 +20,8 @@ pub use entry::{Entry, OccupiedEntry, VacantEntry};
 pub use iter::{IntoIter, Iter, IterMut};
 
 use crate::clock::Tick;
-use crate::delay_queue::queue_core::{self, QueueCore};
+use crate::delay_queue::consumer::{Consumer, pending_if_empty};
+use crate::delay_queue::storage::Storage;
 use crate::driver::DriverChoice;
 use crate::heap::slab::Index;
 use buckets::{Buckets, ShortHash};
@@ -55,7 +56,8 @@ use buckets::{Buckets, ShortHash};
 /// # }
 /// ```
 pub struct DelayMap<K, V, S = RandomState> {
-    core: QueueCore<Item<K, V>>,
+    storage: Storage<Item<K, V>>,
+    consumer: Consumer,
     buckets: Buckets,
     hasher: S,
 }
@@ -135,7 +137,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
     {
         let (hash, deadline) = self.hash_and_deadline(key, timeout);
         self.find_hashed(key, hash)
-            .inspect(|&index| self.core.reset(index, deadline))
+            .inspect(|&index| self.consumer.reset(&mut self.storage, index, deadline))
             .is_some()
     }
 
@@ -148,7 +150,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
     {
         let deadline = Tick::of(when);
         self.find(key)
-            .inspect(|&index| self.core.reset(index, deadline))
+            .inspect(|&index| self.consumer.reset(&mut self.storage, index, deadline))
             .is_some()
     }
 
@@ -177,7 +179,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
     fn add(&mut self, hash: ShortHash, key: K, value: V, deadline: Tick) -> Option<V> {
         if let Some(index) = self.find_hashed(&key, hash) {
             let old = std::mem::replace(self.value_mut(index), value);
-            self.core.reset(index, deadline);
+            self.consumer.reset(&mut self.storage, index, deadline);
             return Some(old);
         }
         self.add_new(hash, key, value, deadline);
@@ -233,7 +235,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
         Q: Hash + Eq + ?Sized,
     {
         self.find(key)
-            .map(|index| &self.core.storage.items.value(index).value)
+            .map(|index| &self.storage.items.value(index).value)
     }
 
     /// Returns an entry's value, mutably.
@@ -254,7 +256,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
         Q: Hash + Eq + ?Sized,
     {
         self.find(key)
-            .map(|index| self.core.storage.deadline(index).instant())
+            .map(|index| self.storage.deadline(index).instant())
     }
 
     #[inline]
@@ -273,7 +275,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
         Q: Eq + ?Sized,
     {
         self.buckets.find(hash, |index| {
-            self.core.storage.items.value(index).key.borrow() == key
+            self.storage.items.value(index).key.borrow() == key
         })
     }
 
@@ -286,7 +288,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> DelayMap<K, V, S> {
     ) -> (ShortHash, Tick) {
         let hash = self.hash(key);
         self.buckets.prefetch(hash);
-        (hash, self.core.after(timeout))
+        (hash, self.consumer.after(timeout))
     }
 
     #[inline]
@@ -340,7 +342,8 @@ impl<K, V, S> DelayMap<K, V, S> {
     #[cfg_attr(feature = "diagnostics", track_caller)]
     fn from_parts(driver: DriverChoice, hasher: S) -> Self {
         Self {
-            core: QueueCore::new("DelayMap", driver),
+            storage: Storage::new(),
+            consumer: Consumer::new("DelayMap", driver),
             buckets: Buckets::default(),
             hasher,
         }
@@ -348,11 +351,7 @@ impl<K, V, S> DelayMap<K, V, S> {
 
     /// Returns how many entries there is room for.
     pub fn capacity(&self) -> usize {
-        self.core
-            .storage
-            .items
-            .capacity()
-            .min(self.buckets.capacity())
+        self.storage.items.capacity().min(self.buckets.capacity())
     }
 
     /// Makes room for `additional` more entries.
@@ -362,7 +361,7 @@ impl<K, V, S> DelayMap<K, V, S> {
     /// If that would be room for more than 2³¹ − 1.
     #[track_caller]
     pub fn reserve(&mut self, additional: usize) {
-        self.core.storage.items.reserve(additional);
+        self.storage.items.reserve(additional);
         self.buckets.reserve_total(self.len() + additional);
     }
 
@@ -373,14 +372,14 @@ impl<K, V, S> DelayMap<K, V, S> {
     ///
     /// Cancel safe: no entry leaves the map unless this returns it.
     pub async fn next_expired(&mut self) -> (K, V) {
-        poll_fn(|cx| queue_core::pending_if_empty(self.poll_expired(cx))).await
+        poll_fn(|cx| pending_if_empty(self.poll_expired(cx))).await
     }
 
     /// Takes out the earliest entry if it is due, or returns `Ready(None)` if the map is empty, as
     /// [`DelayQueue::poll_expired`](crate::DelayQueue::poll_expired) does.
     #[inline]
     pub fn poll_expired(&mut self, cx: &mut Context<'_>) -> Poll<Option<(K, V)>> {
-        let due = self.core.poll_due(cx);
+        let due = self.consumer.poll_due(&mut self.storage, cx);
         due.map(|index| index.map(|index| self.take(index)))
     }
 
@@ -388,38 +387,33 @@ impl<K, V, S> DelayMap<K, V, S> {
     /// runtime, and never waits. An entry leaves only when the iterator gives it, so the rest stay.
     /// See [`get`](Self::get) for an example.
     pub fn drain_expired(&mut self) -> impl Iterator<Item = (K, V)> {
-        let now = self.core.now();
-        std::iter::from_fn(move || {
-            self.core
-                .storage
-                .first_due(now)
-                .map(|index| self.take(index))
-        })
+        let now = self.consumer.now();
+        std::iter::from_fn(move || self.storage.first_due(now).map(|index| self.take(index)))
     }
 
     /// Takes out the earliest entry, due or not.
     #[inline]
     pub fn pop(&mut self) -> Option<(K, V)> {
-        self.core.storage.first().map(|(index, _)| self.take(index))
+        self.storage.first().map(|(index, _)| self.take(index))
     }
 
     /// Returns the key and value of the entry that leaves next, due or not, in O(1).
     #[inline]
     pub fn peek(&self) -> Option<(&K, &V)> {
-        let item = self.core.storage.items.value(self.core.storage.first()?.0);
+        let item = self.storage.items.value(self.storage.first()?.0);
         Some((&item.key, &item.value))
     }
 
     /// Returns the deadline of the entry that leaves next, in O(1).
     #[inline]
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.core.storage.first_deadline().map(Tick::instant)
+        self.storage.first_deadline().map(Tick::instant)
     }
 
     /// Drops the entries for which `keep` returns false.
     pub fn retain(&mut self, mut keep: impl FnMut(&K, &mut V) -> bool) {
-        for index in self.core.storage.items.indices().collect::<Vec<_>>() {
-            let item = self.core.storage.items.value_mut(index);
+        for index in self.storage.items.indices().collect::<Vec<_>>() {
+            let item = self.storage.items.value_mut(index);
             if !keep(&item.key, &mut item.value) {
                 self.take(index);
             }
@@ -429,7 +423,7 @@ impl<K, V, S> DelayMap<K, V, S> {
     /// Returns the number of entries, due or not.
     #[inline]
     pub fn len(&self) -> usize {
-        self.core.storage.items.len()
+        self.storage.items.len()
     }
 
     /// Returns whether the map holds no entry.
@@ -441,18 +435,16 @@ impl<K, V, S> DelayMap<K, V, S> {
     /// Drops every entry. The capacity stays.
     pub fn clear(&mut self) {
         self.buckets.clear();
-        self.core.clear();
+        self.consumer.clear(&mut self.storage);
     }
 
     /// Frees all spare capacity, in O(n). If there is none, this is O(1).
     pub fn shrink_to_fit(&mut self) {
-        if self.core.storage.items.capacity() == self.len()
-            && self.buckets.is_smallest_for(self.len())
-        {
-            return self.core.storage.shrink_to_fit();
+        if self.storage.items.capacity() == self.len() && self.buckets.is_smallest_for(self.len()) {
+            return self.storage.shrink_to_fit();
         }
-        self.core.storage.compact(|_| ());
-        let items = &self.core.storage.items;
+        self.storage.compact(|_| ());
+        let items = &self.storage.items;
         self.buckets = Buckets::default();
         self.buckets.reserve_total(items.len());
         for index in items.indices() {
@@ -464,25 +456,23 @@ impl<K, V, S> DelayMap<K, V, S> {
     #[track_caller]
     fn add_new(&mut self, hash: ShortHash, key: K, value: V, deadline: Tick) -> Index {
         self.buckets.reserve_total(self.len() + 1);
-        let id = self
-            .core
-            .storage
-            .insert(Item { hash, key, value }, deadline);
+        let id = self.storage.insert(Item { hash, key, value }, deadline);
         self.buckets.insert(hash, id.index);
-        self.core.notify_added(id.index, deadline);
+        self.consumer
+            .notify_added(&self.storage, id.index, deadline);
         id.index
     }
 
     #[inline]
     fn value_mut(&mut self, index: Index) -> &mut V {
-        &mut self.core.storage.items.value_mut(index).value
+        &mut self.storage.items.value_mut(index).value
     }
 
     #[inline]
     fn take(&mut self, index: Index) -> (K, V) {
-        let (_, deadline, item) = self.core.storage.remove(index);
+        let (_, deadline, item) = self.storage.remove(index);
         self.buckets.remove(item.hash, index);
-        self.core.notify_removed(deadline);
+        self.consumer.notify(&self.storage, deadline);
         (item.key, item.value)
     }
 }

@@ -1,14 +1,19 @@
 //! The task that polls a queue or a map, and which changes to the items wake it.
+//!
+//! A caller that inserts into the [`Storage`], or removes from it, updates its own index of keys, and
+//! then calls a `notify` method here. That comes last, because a waker may panic.
 
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
 use super::storage::Storage;
 use super::timer::QueueTimer;
 use crate::clock::Tick;
+use crate::driver::DriverChoice;
 use crate::heap::slab::Index;
 use crate::sleep::budget::spend_budget;
 
-pub(super) struct Consumer {
+pub(crate) struct Consumer {
     waiting: Waiting,
     /// The waker of the last poll.
     waker: Option<Waker>,
@@ -30,23 +35,31 @@ enum Waiting {
 }
 
 impl Consumer {
-    pub(super) fn new(timer: QueueTimer) -> Self {
+    /// tokio-console lists its timer as a `type_name`.
+    #[cfg_attr(feature = "diagnostics", track_caller)]
+    pub(crate) fn new(type_name: &'static str, driver: DriverChoice) -> Self {
         Self {
             waiting: Waiting::No,
             waker: None,
-            timer,
+            timer: QueueTimer::new(type_name, driver),
         }
     }
 
     /// The time on the timer's clock.
     #[inline]
-    pub(super) fn now(&self) -> Tick {
+    pub(crate) fn now(&self) -> Tick {
         self.timer.driver().now_tick()
+    }
+
+    /// The deadline for an item that is due `delay` from now.
+    #[inline]
+    pub(crate) fn after(&self, delay: Duration) -> Tick {
+        self.now().after(delay)
     }
 
     /// Polls for the first item to be due. The caller then removes it.
     #[inline]
-    pub(super) fn poll_due<T>(
+    pub(crate) fn poll_due<T>(
         &mut self,
         storage: &mut Storage<T>,
         cx: &mut Context<'_>,
@@ -56,19 +69,21 @@ impl Consumer {
             return Poll::Ready(None);
         };
         if deadline >= storage.due_before() {
-            let was_waiting = self.timer.is_waiting();
-            storage.set_due_before(ready!(self.poll_timer(deadline, cx)));
-            if was_waiting {
-                storage.prefetch_due();
-            }
+            ready!(self.poll_timer(storage, deadline, cx.waker()));
         }
         self.wait(Waiting::ForNewFirst, cx.waker());
         spend_budget(cx).map(|()| Some(index))
     }
 
-    fn poll_timer(&mut self, deadline: Tick, cx: &Context<'_>) -> Poll<Tick> {
-        self.wait(Waiting::Until(deadline), cx.waker());
-        self.timer.poll(deadline, cx)
+    /// Waits for the first item's deadline, and notes which later ones are then due too.
+    fn poll_timer<T>(&mut self, storage: &mut Storage<T>, first: Tick, waker: &Waker) -> Poll<()> {
+        let was_waiting = matches!(self.waiting, Waiting::Until(_));
+        self.wait(Waiting::Until(first), waker);
+        storage.set_due_before(ready!(self.timer.poll(first, waker)));
+        if was_waiting {
+            storage.prefetch_due();
+        }
+        Poll::Ready(())
     }
 
     #[inline]
@@ -80,9 +95,26 @@ impl Consumer {
         }
     }
 
+    /// Gives an item a new deadline.
+    #[inline]
+    pub(crate) fn reset<T>(&mut self, storage: &mut Storage<T>, index: Index, deadline: Tick) {
+        let old = storage.reset(index, deadline);
+        match deadline < old {
+            true => self.notify_added(storage, index, deadline),
+            false => self.notify(storage, old),
+        }
+    }
+
+    /// Drops every item.
+    pub(crate) fn clear<T>(&mut self, storage: &mut Storage<T>) {
+        // Runs after the values are dropped, even if one of them panics.
+        let _notify = storage.first().map(|_| NotifyEmpty(self));
+        storage.clear();
+    }
+
     /// As [`Self::notify`], for an item that is new or has moved to earlier.
     #[inline(always)]
-    pub(super) fn notify_added<T>(&mut self, storage: &Storage<T>, index: Index, deadline: Tick) {
+    pub(crate) fn notify_added<T>(&mut self, storage: &Storage<T>, index: Index, deadline: Tick) {
         match self.waiting {
             Waiting::ForNewFirst if storage.first() == Some((index, deadline)) => self.wake(),
             _ => self.notify(storage, deadline),
@@ -92,7 +124,7 @@ impl Consumer {
     /// Re-arms the timer or wakes the task, if need be, after an item with this deadline was added or
     /// removed.
     #[inline(always)]
-    pub(super) fn notify<T>(&mut self, storage: &Storage<T>, deadline: Tick) {
+    pub(crate) fn notify<T>(&mut self, storage: &Storage<T>, deadline: Tick) {
         match self.waiting {
             Waiting::No | Waiting::ForNewFirst => {}
             Waiting::Until(first) if first < deadline => {}
@@ -102,7 +134,7 @@ impl Consumer {
 
     /// Re-arms the timer for the first deadline. If no timer is armed or the queue is empty, wakes
     /// the task to poll again.
-    pub(super) fn rearm(&mut self, first: Option<Tick>) {
+    fn rearm(&mut self, first: Option<Tick>) {
         match (self.waiting, first) {
             (Waiting::No | Waiting::ForNewFirst, _) => {}
             (Waiting::Until(old), Some(first)) if first == old => {}
@@ -119,4 +151,18 @@ impl Consumer {
         self.timer.cancel();
         self.waker.take().into_iter().for_each(Waker::wake);
     }
+}
+
+/// Tells the consumer, when dropped, that the queue is empty.
+struct NotifyEmpty<'a>(&'a mut Consumer);
+
+impl Drop for NotifyEmpty<'_> {
+    fn drop(&mut self) {
+        self.0.rearm(None);
+    }
+}
+
+/// Converts a stream's poll into that of a future which stays pending while the queue is empty.
+pub(crate) fn pending_if_empty<T>(poll: Poll<Option<T>>) -> Poll<T> {
+    ready!(poll).map_or(Poll::Pending, Poll::Ready)
 }

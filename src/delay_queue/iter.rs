@@ -22,12 +22,12 @@ use crate::heap::slab::{Occupied, Slot};
 impl<T> DelayQueue<T> {
     /// Visits every key and item.
     pub fn iter(&self) -> Items<'_, T> {
-        Items(self.core.storage.items.iter())
+        Items(self.storage.items.iter())
     }
 
     /// Visits every key, and its item mutably.
     pub fn iter_mut(&mut self) -> ItemsMut<'_, T> {
-        ItemsMut(self.core.storage.items.iter_mut())
+        ItemsMut(self.storage.items.iter_mut())
     }
 }
 
@@ -117,6 +117,6 @@ impl<T> IntoIterator for DelayQueue<T> {
     type IntoIter = IntoItems<T>;
 
     fn into_iter(self) -> Self::IntoIter {
-        IntoItems(self.core.storage.items.into_occupied())
+        IntoItems(self.storage.items.into_occupied())
     }
 }

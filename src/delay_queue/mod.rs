@@ -3,12 +3,11 @@
 //! A [`DelayQueue`] has one owner. To fill a queue from many tasks or threads, use a [`channel()`].
 
 mod channel;
-mod consumer;
+pub(crate) mod consumer;
 mod item;
 pub(crate) mod iter;
 mod moved;
-pub(crate) mod queue_core;
-mod storage;
+pub(crate) mod storage;
 mod timer;
 
 use std::fmt;
@@ -28,16 +27,18 @@ pub use iter::{IntoItems, Items, ItemsMut};
 use crate::clock::Tick;
 use crate::driver::DriverChoice;
 use crate::heap::slab::Index;
+use consumer::{Consumer, pending_if_empty};
 use moved::MovedItems;
-use queue_core::QueueCore;
+use storage::Storage;
 
 /// Holds items until their deadlines. A drop-in for tokio-util's queue of the same name.
 ///
 /// Items leave in order of deadline, exact to the nanosecond, and first in first out among equals.
 /// Any deadline is allowed, past ones too. A delay of more than 100 years counts as 100.
 ///
-/// The items live in a heap of the queue's own, and only the earliest has a timer. An item is due
-/// when a [`Sleep`](crate::Sleep) for its deadline would be ready, even if its delay was zero.
+/// The items live in a heap of the queue's own, and only the earliest has a timer. As in tokio-util,
+/// an item is ready when a [`Sleep`](crate::Sleep) for its deadline would be, even if its delay was zero;
+/// and at once, if its deadline is no later than the making of the queue.
 ///
 /// # Panics
 ///
@@ -59,7 +60,8 @@ use queue_core::QueueCore;
 /// # }
 /// ```
 pub struct DelayQueue<T> {
-    core: QueueCore<T>,
+    storage: Storage<T>,
+    consumer: Consumer,
     moved: MovedItems,
 }
 
@@ -74,7 +76,8 @@ impl<T> DelayQueue<T> {
     #[cfg_attr(feature = "diagnostics", track_caller)]
     pub(crate) fn on(driver: DriverChoice) -> Self {
         Self {
-            core: QueueCore::new("DelayQueue", driver),
+            storage: Storage::new(),
+            consumer: Consumer::new("DelayQueue", driver),
             moved: MovedItems::default(),
         }
     }
@@ -90,7 +93,7 @@ impl<T> DelayQueue<T> {
     #[cfg(feature = "variants")]
     pub fn single_heap() -> Self {
         let mut queue = Self::new();
-        queue.core.storage.make_plain();
+        queue.storage.make_plain();
         queue
     }
 
@@ -102,7 +105,7 @@ impl<T> DelayQueue<T> {
     #[inline]
     #[track_caller]
     pub fn insert(&mut self, value: T, timeout: Duration) -> Key {
-        let deadline = self.core.after(timeout);
+        let deadline = self.consumer.after(timeout);
         self.add(value, deadline)
     }
 
@@ -135,8 +138,8 @@ impl<T> DelayQueue<T> {
     #[track_caller]
     pub fn reset(&mut self, key: &Key, timeout: Duration) {
         let index = self.find_or_panic(key);
-        let deadline = self.core.after(timeout);
-        self.core.reset(index, deadline);
+        let deadline = self.consumer.after(timeout);
+        self.consumer.reset(&mut self.storage, index, deadline);
     }
 
     /// Makes an item expire at `when`, behind the others that expire then.
@@ -158,7 +161,8 @@ impl<T> DelayQueue<T> {
     #[track_caller]
     pub fn reset_at(&mut self, key: &Key, when: Instant) {
         let index = self.find_or_panic(key);
-        self.core.reset(index, Tick::of(when));
+        self.consumer
+            .reset(&mut self.storage, index, Tick::of(when));
     }
 
     /// As [`reset`](Self::reset), but returns false if the key is stale.
@@ -175,7 +179,7 @@ impl<T> DelayQueue<T> {
     /// ```
     #[inline]
     pub fn try_reset(&mut self, key: &Key, timeout: Duration) -> bool {
-        let deadline = self.core.after(timeout);
+        let deadline = self.consumer.after(timeout);
         self.try_reset_to(key, deadline)
     }
 
@@ -224,7 +228,7 @@ impl<T> DelayQueue<T> {
     /// ```
     #[inline]
     pub fn pop(&mut self) -> Option<Expired<T>> {
-        self.core.storage.first().map(|(index, _)| self.take(index))
+        self.storage.first().map(|(index, _)| self.take(index))
     }
 
     /// Drops the items for which `keep` returns false. It visits them in no set order, and moves no
@@ -240,9 +244,9 @@ impl<T> DelayQueue<T> {
     /// assert!(queue.contains(&even) && !queue.contains(&odd));
     /// ```
     pub fn retain(&mut self, mut keep: impl FnMut(Key, &mut T) -> bool) {
-        for index in self.core.storage.items.indices().collect::<Vec<_>>() {
-            let key = Key(self.core.storage.items.id(index));
-            if !keep(key, self.core.storage.items.value_mut(index)) {
+        for index in self.storage.items.indices().collect::<Vec<_>>() {
+            let key = Key(self.storage.items.id(index));
+            if !keep(key, self.storage.items.value_mut(index)) {
                 self.take(index);
             }
         }
@@ -251,14 +255,15 @@ impl<T> DelayQueue<T> {
     /// Drops every item. The capacity stays.
     pub fn clear(&mut self) {
         self.moved.clear();
-        self.core.clear();
+        self.consumer.clear(&mut self.storage);
     }
 
     #[inline]
     #[track_caller]
     fn add(&mut self, value: T, deadline: Tick) -> Key {
-        let id = self.core.storage.insert(value, deadline);
-        self.core.notify_added(id.index, deadline);
+        let id = self.storage.insert(value, deadline);
+        self.consumer
+            .notify_added(&self.storage, id.index, deadline);
         Key(id)
     }
 
@@ -266,14 +271,14 @@ impl<T> DelayQueue<T> {
     fn try_reset_to(&mut self, key: &Key, deadline: Tick) -> bool {
         let found = self.find(key);
         found
-            .inspect(|&index| self.core.reset(index, deadline))
+            .inspect(|&index| self.consumer.reset(&mut self.storage, index, deadline))
             .is_some()
     }
 
     #[inline]
     fn take(&mut self, index: Index) -> Expired<T> {
-        let item = self.moved.take(&mut self.core.storage, index);
-        self.core.notify_removed(item.deadline);
+        let item = self.moved.take(&mut self.storage, index);
+        self.consumer.notify(&self.storage, item.deadline);
         item
     }
 }
@@ -306,7 +311,7 @@ impl<T> DelayQueue<T> {
     /// # }
     /// ```
     pub async fn next_expired(&mut self) -> Expired<T> {
-        poll_fn(|cx| queue_core::pending_if_empty(self.poll_expired(cx))).await
+        poll_fn(|cx| pending_if_empty(self.poll_expired(cx))).await
     }
 
     /// Takes out the earliest item if it is due. Returns `Ready(None)` if the queue is empty, which
@@ -330,7 +335,7 @@ impl<T> DelayQueue<T> {
     /// ```
     #[inline]
     pub fn poll_expired(&mut self, cx: &mut Context<'_>) -> Poll<Option<Expired<T>>> {
-        let due = self.core.poll_due(cx);
+        let due = self.consumer.poll_due(&mut self.storage, cx);
         due.map(|index| index.map(|index| self.take(index)))
     }
 
@@ -348,13 +353,8 @@ impl<T> DelayQueue<T> {
     /// assert_eq!(queue.len(), 1);
     /// ```
     pub fn drain_expired(&mut self) -> impl Iterator<Item = Expired<T>> {
-        let now = self.core.now();
-        std::iter::from_fn(move || {
-            self.core
-                .storage
-                .first_due(now)
-                .map(|index| self.take(index))
-        })
+        let now = self.consumer.now();
+        std::iter::from_fn(move || self.storage.first_due(now).map(|index| self.take(index)))
     }
 }
 
@@ -384,15 +384,14 @@ impl<T> DelayQueue<T> {
     /// found; to see none of those, first empty [`drain_expired`](Self::drain_expired).
     #[inline]
     pub fn get(&self, key: &Key) -> Option<&T> {
-        self.find(key)
-            .map(|index| self.core.storage.items.value(index))
+        self.find(key).map(|index| self.storage.items.value(index))
     }
 
     /// Returns an item mutably, or `None` if the key is stale.
     #[inline]
     pub fn get_mut(&mut self, key: &Key) -> Option<&mut T> {
         self.find(key)
-            .map(|index| self.core.storage.items.value_mut(index))
+            .map(|index| self.storage.items.value_mut(index))
     }
 
     /// Returns an item's deadline.
@@ -403,29 +402,26 @@ impl<T> DelayQueue<T> {
     #[inline]
     #[track_caller]
     pub fn deadline(&self, key: &Key) -> Instant {
-        self.core
-            .storage
-            .deadline(self.find_or_panic(key))
-            .instant()
+        self.storage.deadline(self.find_or_panic(key)).instant()
     }
 
     /// Returns the key of the item that leaves next, in O(1).
     #[inline]
     pub fn peek(&self) -> Option<Key> {
-        let (index, _) = self.core.storage.first()?;
-        Some(Key(self.core.storage.items.id(index)))
+        let (index, _) = self.storage.first()?;
+        Some(Key(self.storage.items.id(index)))
     }
 
     /// Returns the deadline of the item that leaves next, in O(1).
     #[inline]
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.core.storage.first_deadline().map(Tick::instant)
+        self.storage.first_deadline().map(Tick::instant)
     }
 
     /// Returns the number of items, due or not.
     #[inline]
     pub fn len(&self) -> usize {
-        self.core.storage.items.len()
+        self.storage.items.len()
     }
 
     /// Returns whether the queue holds no item.
@@ -436,7 +432,7 @@ impl<T> DelayQueue<T> {
 
     #[inline]
     fn find(&self, key: &Key) -> Option<Index> {
-        self.moved.find(&self.core.storage, key)
+        self.moved.find(&self.storage, key)
     }
 
     #[inline]
@@ -483,7 +479,7 @@ impl<T> DelayQueue<T> {
 
     /// Returns how many items there is room for.
     pub fn capacity(&self) -> usize {
-        self.core.storage.items.capacity()
+        self.storage.items.capacity()
     }
 
     /// Makes room for `additional` more items.
@@ -493,19 +489,19 @@ impl<T> DelayQueue<T> {
     /// If that would be room for more than 2³¹ − 1.
     #[track_caller]
     pub fn reserve(&mut self, additional: usize) {
-        self.core.storage.items.reserve(additional);
+        self.storage.items.reserve(additional);
     }
 
     /// Frees what memory it can without moving an item. If there is none to free, this is O(1).
     pub fn shrink_to_fit(&mut self) {
-        self.core.storage.shrink_to_fit();
+        self.storage.shrink_to_fit();
         self.moved.shrink_to_fit();
     }
 
     /// Moves items into the slots that others left, and frees all spare capacity, in O(n). Every key
     /// stays valid. A moved item takes an entry in a hash table, and its old key costs a look-up there.
     pub fn compact(&mut self) {
-        self.moved.compact(&mut self.core.storage);
+        self.moved.compact(&mut self.storage);
     }
 }
 

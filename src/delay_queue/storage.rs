@@ -17,7 +17,7 @@ pub(crate) struct Storage<T> {
 }
 
 impl<T> Storage<T> {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             items: Slab::new(),
             schedule: Schedule::new(),

@@ -120,10 +120,7 @@ on_every_driver! {
             assert!(task.poll(&mut queue.next()).is_pending());
             change(&mut queue, key);
             task.woken().await;
-            // A task may also be woken early, to register its timer.
-            while task.poll(&mut queue.next()).is_pending() {
-                task.woken().await;
-            }
+            assert!(task.poll(&mut queue.next()).is_ready());
         }
     }
 
@@ -204,6 +201,40 @@ fn a_zero_delay_and_an_overdue_item_wait_for_the_driver_as_in_tokio_util() {
         ];
         assert_eq!((theirs, ours), (paused, [paused; 3]), "{delay:?}");
     }
+}
+
+#[test]
+fn an_item_that_is_older_than_its_queue_is_ready_at_once_as_in_tokio_util() {
+    runtime(false).block_on(async {
+        let (before, task) = (Instant::now(), Task::new());
+        let mut theirs = tokio_util::time::DelayQueue::new();
+        let (mut queue, mut map) = (DelayQueue::new(), DelayMap::new());
+        let (sender, mut receiver) = channel();
+        theirs.insert_at((), before);
+        queue.insert_at((), before);
+        map.insert_at((), (), before);
+        sender.insert_at((), before).unwrap();
+        assert!(task.poll(&mut theirs.next()).is_ready());
+        assert!(task.poll(&mut queue.next()).is_ready());
+        assert!(task.poll(&mut map.next()).is_ready());
+        assert!(task.poll(&mut receiver.next()).is_ready());
+    });
+}
+
+#[test]
+fn a_queue_that_was_made_on_a_clock_that_is_ahead_gives_no_item_early() {
+    let mut queue = runtime(true).block_on(async {
+        tokio::time::advance(YEAR).await;
+        DelayQueue::new()
+    });
+    runtime(true).block_on(async {
+        let start = Instant::now();
+        let delays = [Duration::ZERO, HOUR].map(|delay| (queue.insert((), delay), delay));
+        for (key, delay) in delays {
+            assert_eq!(queue.next_expired().await.key(), key);
+            assert!(start.elapsed() >= delay);
+        }
+    });
 }
 
 /// The first item is one that the driver has passed. That must not release the second.
