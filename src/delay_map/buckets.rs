@@ -1,7 +1,8 @@
 //! Finds an item's index by the hash of its key.
 //!
-//! This is linear probing. A general-purpose table keeps its tags apart from its entries, which in
-//! a large map is one more cache miss for each look-up.
+//! This is linear probing, because with `hashbrown::HashTable` a reset in a map of a million entries
+//! takes 1.3 times as long (the benchmark's `map/refresh`). That table keeps its tags apart from its
+//! entries, and has no way to prefetch a bucket.
 
 use crate::driver::prefetch;
 use crate::heap::slab::Index;

@@ -318,6 +318,44 @@ async fn keys_and_order_outlast_bursts() {
     assert!(lasting.iter().all(|key| !sender.reset(key, HOUR)));
 }
 
+/// The clock moves so fast that the receiver frees memory while the thread inserts and removes.
+#[tokio::test(start_paused = true)]
+async fn freeing_memory_loses_no_item_that_is_inserted_meanwhile() {
+    let ((sender, mut receiver), never) = (channel(), Instant::now() + 1000 * YEAR);
+    let bursts = thread::spawn(move || {
+        for _ in 0..20 {
+            let insert = |n| sender.insert_at([n; 1000], never).unwrap();
+            let mut keys = Vec::from_iter((0..1000).map(|n| (n, insert(n))));
+            while let Some((n, key)) = keys.pop() {
+                let extra = insert(-n);
+                assert_eq!(sender.remove(&key).unwrap()[0], n);
+                assert_eq!(sender.remove(&extra).unwrap()[0], -n);
+            }
+        }
+    });
+    while !bursts.is_finished() {
+        assert!(receiver.recv().now_or_never().flatten().is_none());
+        advance(HOUR).await;
+    }
+    bursts.join().unwrap();
+}
+
+#[test]
+fn a_backlog_lets_other_tasks_run_in_any_executor() {
+    async fn test() {
+        let (now, has_run) = (Instant::now(), AtomicBool::new(false));
+        let (sender, receiver) = channel();
+        (0..1000).for_each(|n| _ = sender.insert_at(n, now).unwrap());
+        let busy = async {
+            assert_eq!(receiver.take(1000).count().await, 1000);
+            assert!(has_run.load(SeqCst));
+        };
+        futures::join!(busy, async { has_run.store(true, SeqCst) });
+    }
+    runtime(false).block_on(test());
+    futures::executor::block_on(test());
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_change_that_leaves_the_earliest_deadline_alone_wakes_nobody() {
     let ((sender, mut receiver), task) = (channel(), Task::new());

@@ -14,7 +14,7 @@ use crate::delay_queue::storage::Storage;
 use crate::heap::slab::{Index, Slab};
 use crate::schedule::PackedRank;
 
-/// Slots that take no more bytes than this in all are not worth freeing.
+/// A queue whose slots take at most this many bytes is not worth shrinking.
 const KEPT_BYTES: usize = 64 * 1024;
 
 pub(super) struct Queue<T> {
@@ -75,10 +75,10 @@ impl<T> Queue<T> {
 
     /// Empties the inbox, and notes that every deadline below `due_before` is due.
     pub(super) fn set_due_before(&mut self, due_before: Tick, inbox: &Mutex<Inbox<T>>) {
-        // The first call keeps items below that tick from staying in the inbox. The second undoes what
-        // overdue arrivals take off it, or a stream of those could keep the receiver from taking any.
+        // This is set first, so that the inbox learns to keep no item with an earlier deadline.
         self.storage.set_due_before(due_before);
         self.empty_inbox(inbox);
+        // Overdue arrivals lower it, so a stream of them could keep the receiver from taking any item.
         self.storage.set_due_before(due_before);
     }
 
@@ -89,6 +89,7 @@ impl<T> Queue<T> {
         if self.len() == 0 && self.arrivals.is_empty() {
             inbox.ids.restart(0);
         }
+        // A waiting receiver must be woken for any item that is due before its first one.
         let waits_until = match self.waker {
             Some(_) => self.storage.first_deadline().unwrap_or(Tick(u64::MAX)),
             None => Tick::MIN,

@@ -14,16 +14,16 @@ use super::receiver_clock::ReceiverClock;
 use crate::delay_queue::item::Key;
 use crate::driver::DriverChoice;
 
-pub(super) struct Shared<T> {
+pub(super) struct Channel<T> {
     pub(super) queue: Mutex<Queue<T>>,
     pub(super) inbox: Mutex<Inbox<T>>,
 }
 
 // No code of the user's runs under a lock, so a panic cannot leave the channel half changed.
-impl<T> UnwindSafe for Shared<T> {}
-impl<T> RefUnwindSafe for Shared<T> {}
+impl<T> UnwindSafe for Channel<T> {}
+impl<T> RefUnwindSafe for Channel<T> {}
 
-impl<T> Shared<T> {
+impl<T> Channel<T> {
     pub(super) fn new(driver: DriverChoice) -> Self {
         Self {
             queue: Mutex::new(Queue::new()),

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::sender::Sender;
-use super::shared::Shared;
+use super::shared::Channel;
 
 /// A handle to a [`channel`](super::channel()) that does not count as a [`Sender`], as tokio's type of
 /// the same name. With one, the receiving task can put items back and still see the channel end.
@@ -25,7 +25,7 @@ use super::shared::Shared;
 /// # }
 /// ```
 pub struct WeakSender<T> {
-    shared: Arc<Shared<T>>,
+    shared: Arc<Channel<T>>,
 }
 
 impl<T> Sender<T> {
