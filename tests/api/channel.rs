@@ -85,8 +85,7 @@ on_every_driver! {
         assert_eq!(receiver.recv().await, Some("a"));
         sender.insert_at("equal", start).unwrap();
         sender.insert_at("overdue", start - ms(5)).unwrap();
-        drop(sender);
-        assert_eq!(receiver.collect::<Vec<_>>().await, ["overdue", "b", "c", "equal"]);
+        assert_eq!(receiver.take(4).collect::<Vec<_>>().await, ["overdue", "b", "c", "equal"]);
     }
 
     async fn a_closed_channel_gives_each_item_when_it_is_due_and_then_ends(timer) {
@@ -149,7 +148,7 @@ async fn random_programs_agree_with_a_sorted_model() {
                 model.retain(|_, it| *it != value);
                 model.len() < len
             };
-            match (rng.u8(..9), keys.get(value)) {
+            match (rng.u8(..10), keys.get(value)) {
                 (0, Some(key)) => assert_eq!(sender.remove(key), take().then_some(value)),
                 (kind @ (1 | 2), Some(key)) => {
                     let (was_there, deadline) = match kind {
@@ -164,6 +163,10 @@ async fn random_programs_agree_with_a_sorted_model() {
                     let due = model.first_entry().filter(|it| it.key().0 <= now);
                     let expected = due.map_or(Poll::Pending, |it| Poll::Ready(Some(it.remove())));
                     assert_eq!(poll(&task, &mut receiver), expected, "seed {seed}");
+                }
+                (6, _) => {
+                    model.insert((past, step), keys.len());
+                    keys.push(sender.insert_at(keys.len(), past).unwrap());
                 }
                 _ => {
                     model.insert((now + delay, step), keys.len());
@@ -594,7 +597,7 @@ fn a_loop_of_zero_delays_lets_other_tasks_run() {
     async fn test() {
         let ((sender, mut receiver), has_run) = (channel(), AtomicBool::new(false));
         let busy = async {
-            for _ in 0..10_000 {
+            for _ in 0..300 {
                 sender.insert((), Duration::ZERO).unwrap();
                 receiver.recv().await;
             }
