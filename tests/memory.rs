@@ -40,7 +40,7 @@ fn main() {
     }
     runtime(true).block_on(scopes_allocate_nothing());
     runtime(true).block_on(a_channel_gives_back_the_memory_of_a_burst());
-    runtime(true).block_on(a_channel_that_fills_and_empties_in_turn_allocates_nothing());
+    runtime(true).block_on(a_channel_that_fills_and_empties_in_turn_keeps_its_memory());
     runtime(false).block_on(a_silent_channel_gives_back_the_memory_of_removed_items());
     a_queue_entry_takes_forty_bytes_and_padding::<u8>();
     a_queue_entry_takes_forty_bytes_and_padding::<u64>();
@@ -93,8 +93,8 @@ type Payload = [u8; 200];
 
 /// An item that came last in the burst, and outlasts it, must not hold the memory.
 async fn a_channel_gives_back_the_memory_of_a_burst() {
+    let (before, (sender, mut receiver)) = (bytes(), channel::<Payload>());
     for lasting in [0, 10] {
-        let (before, (sender, mut receiver)) = (bytes(), channel::<Payload>());
         (0..200_000).for_each(|n| _ = sender.insert([0; 200], ms(n % 20)).unwrap());
         (0..lasting).for_each(|_| _ = sender.insert([1; 200], YEAR).unwrap());
         assert!(bytes() - before > 38 * MIB);
@@ -109,21 +109,20 @@ async fn a_channel_gives_back_the_memory_of_a_burst() {
     }
 }
 
-async fn a_channel_that_fills_and_empties_in_turn_allocates_nothing() {
-    let (sender, mut receiver) = channel();
-    let mut rounds = async |count| {
-        for _ in 0..count {
-            (0..5000).for_each(|n| _ = sender.insert(n, ms(n % 20)).unwrap());
+async fn a_channel_that_fills_and_empties_in_turn_keeps_its_memory() {
+    for (pause, allowed) in [(ms(300), 0), (ms(2500), 2)] {
+        let ((sender, mut receiver), mut times_freed) = (channel::<Payload>(), 0);
+        for _ in 0..20 {
+            (0..5000).for_each(|n| _ = sender.insert([0; 200], ms(n % 20)).unwrap());
+            let full = bytes();
             assert_eq!(receiver.by_ref().take(5000).count().await, 5000);
-            assert!(
-                tokio::time::timeout(ms(300), receiver.recv())
-                    .await
-                    .is_err()
-            );
+            for _ in 0..2 {
+                assert!(tokio::time::timeout(pause, receiver.recv()).await.is_err());
+            }
+            times_freed += usize::from(full - bytes() > MIB / 2);
         }
-        allocations()
-    };
-    assert_eq!(rounds(4).await, rounds(10).await);
+        assert!(times_freed <= allowed, "freed {times_freed} times");
+    }
 }
 
 /// The earliest item stays, so nothing but the memory gives the receiver a reason to wake.
