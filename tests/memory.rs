@@ -129,14 +129,12 @@ async fn a_channel_that_fills_and_empties_in_turn_keeps_its_memory() {
 async fn a_silent_channel_gives_back_the_memory_of_removed_items() {
     let (before, (sender, mut receiver)) = (bytes(), channel::<Payload>());
     sender.insert([1; 200], HOUR).unwrap();
-    let keys: Vec<_> = (0..20_000).map(|_| sender.insert([0; 200], YEAR)).collect();
+    let keys: Vec<_> = (0..20_000)
+        .map(|_| sender.insert([0; 200], YEAR).unwrap())
+        .collect();
     tokio::spawn(async move { receiver.recv().await });
     tokio::task::yield_now().await;
-    assert!(
-        keys.into_iter()
-            .flatten()
-            .all(|it| sender.remove(&it).is_some())
-    );
+    assert!(keys.into_iter().all(|it| sender.remove(&it).is_some()));
     or_hang(async {
         while bytes() - before >= MIB {
             tokio::time::sleep(ms(10)).await;
