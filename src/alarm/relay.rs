@@ -38,7 +38,9 @@ impl Alarm for RelayAlarm {
         self.task.set_deadline(at)?;
         let now = Tick::now();
         let mut wake_at = self.precision.wake_time(at, now, caller);
-        if wake_at == now {
+        // A new timer that is overdue goes by way of the thread. Another worker may have the I/O driver,
+        // and that gives it time to deliver a reply that has just come.
+        if wake_at == now && (caller == Caller::Handler || at > now) {
             self.task.wake();
             wake_at = Tick::NEVER;
         }

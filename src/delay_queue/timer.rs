@@ -73,6 +73,9 @@ impl QueueTimer {
             _ => deadline,
         };
         let status = (entry.as_mut()).poll(|| Tick::NEVER, waker, at, &self.driver);
+        if status == Status::Fired {
+            entry.record_lateness(deadline, self.driver.now_tick());
+        }
         if status != Status::Waiting && deadline != Tick::NEVER {
             return Poll::Ready((status, entry.reached()));
         }

@@ -10,11 +10,11 @@
 mod postponed;
 mod prefetch;
 mod rank;
-mod table;
 #[cfg(test)]
 mod tests;
 mod widths;
 mod window;
+mod window_table;
 mod windows;
 
 pub(crate) use postponed::Sweep;

@@ -13,8 +13,8 @@ use smallvec::SmallVec;
 use super::Ranked;
 use super::prefetch::{WINDOWS_AT_ONCE, prefetch_lists};
 use super::rank::Rank;
-use super::table::Table;
 use super::window::{Window, WindowId};
+use super::window_table::WindowTable;
 use crate::clock::Tick;
 use crate::heap::forest::Forest;
 use crate::heap::tree;
@@ -25,7 +25,7 @@ const BURST: usize = if cfg!(miri) { 2 } else { 48 };
 const PREFETCH_FROM: u16 = if cfg!(miri) { 2 } else { 8 };
 
 pub(super) struct Windows<Id> {
-    pub(super) table: Table<Id>,
+    pub(super) table: WindowTable<Id>,
     /// The root of the heap of non-empty windows.
     first: Option<WindowId>,
     /// How often the minimum has changed since the last [`Self::prefetch_due`].
@@ -37,7 +37,7 @@ pub(super) struct Windows<Id> {
 impl<Id: Copy + Eq> Windows<Id> {
     pub(super) const fn new() -> Self {
         Self {
-            table: Table::new(),
+            table: WindowTable::new(),
             first: None,
             expiries: 0,
             prefetch_until: Tick::NEVER,
@@ -50,7 +50,7 @@ impl<Id: Copy + Eq> Windows<Id> {
         Some(&self.table[self.first?])
     }
 
-    /// As [`Table::choose`]. The caller then inserts the node.
+    /// As [`WindowTable::choose`]. The caller then inserts the node.
     #[inline(always)]
     pub(super) fn choose(
         &mut self,

@@ -64,7 +64,13 @@ async fn check_wake_ups(timer: &Timer, count: usize, step: u64, lead: Duration) 
 #[test]
 fn they_wake_once_in_order_and_behind_their_equals() {
     for timer in timers() {
-        for (count, step) in [(300, 10_000_000), (20_000, 10_000_000), (20_000, 1)] {
+        // The default timer orders its sleeps by the millisecond.
+        let finest = if is_of_kind(&timer, "default") {
+            1_000_000
+        } else {
+            1
+        };
+        for (count, step) in [(300, 10_000_000), (20_000, 10_000_000), (20_000, finest)] {
             until_set_up(ms(200 + count as u64 / 25), |lead| {
                 runtime(false).block_on(or_hang(check_wake_ups(&timer, count, step, lead)))
             });

@@ -89,7 +89,7 @@ impl Alarm for TimerFdAlarm {
         let wake_at = self.precision.wake_time(at, now, caller);
         if let Some(spinner) = &self.spinner {
             spinner.set_deadline(at)?;
-            if wake_at == now {
+            if self.precision.spins(at, now) {
                 spinner.wake();
                 return Ok(());
             }

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use tokio::task::{AbortHandle, yield_now};
 
 use crate::alarm::{ArmError, Precision};
-use crate::clock::Tick;
+use crate::clock::{Tick, tokio_now};
 
 /// The task ends when this is dropped.
 pub(in crate::alarm) struct YieldingTask {
@@ -85,9 +85,12 @@ impl Task {
         loop {
             self.0.woken.notified().await;
             let yielded_at = loop {
-                let now = Tick::now();
+                let (now, tokios) = (Tick::now(), tokio_now());
                 yield_now().await;
-                if !precision.spins(Tick(self.0.deadline.load(SeqCst)), now) {
+                // If tokio's clock stands still, the handler decides whether to spin on.
+                if !precision.spins(Tick(self.0.deadline.load(SeqCst)), now)
+                    || tokio_now() == tokios
+                {
                     break now;
                 }
             };

@@ -23,7 +23,7 @@ const CROWDED_BY_EQUALS: usize = 64;
 /// How many positions are tried for a slice before it has to share a window.
 const PROBES: usize = 3;
 
-pub(super) struct Table<Id> {
+pub(super) struct WindowTable<Id> {
     /// Its length is zero or a power of two.
     windows: Vec<Window<Id>>,
     widths: Widths,
@@ -42,7 +42,7 @@ pub(super) struct Table<Id> {
     overflow_offset: usize,
 }
 
-impl<Id: Copy + Eq> Table<Id> {
+impl<Id: Copy + Eq> WindowTable<Id> {
     pub(super) const fn new() -> Self {
         Self {
             windows: Vec::new(),
@@ -177,7 +177,7 @@ impl<Id: Copy + Eq> Table<Id> {
     }
 }
 
-impl<Id> Index<WindowId> for Table<Id> {
+impl<Id> Index<WindowId> for WindowTable<Id> {
     type Output = Window<Id>;
 
     #[inline]
@@ -186,7 +186,7 @@ impl<Id> Index<WindowId> for Table<Id> {
     }
 }
 
-impl<Id> IndexMut<WindowId> for Table<Id> {
+impl<Id> IndexMut<WindowId> for WindowTable<Id> {
     #[inline]
     fn index_mut(&mut self, id: WindowId) -> &mut Window<Id> {
         &mut self.windows[usize::from(id.get()) - 1]
@@ -194,7 +194,7 @@ impl<Id> IndexMut<WindowId> for Table<Id> {
 }
 
 /// Windows are themselves the nodes of a heap, with their bounds as keys.
-impl<Id> Store for Table<Id> {
+impl<Id> Store for WindowTable<Id> {
     type Id = WindowId;
 
     #[inline]
