@@ -16,6 +16,9 @@ features=--features=http,hyper,io,reactor,test-util,tower,tracing,variants
 # Only `tests/dumps.rs` needs the second flag. With the same flags, the unstable checks share a build.
 unstable_flags="--cfg tokio_unstable --cfg pairing_timer_taskdump"
 
+# The exit status of a script that lacks a tool, and has checked nothing.
+SKIPPED=77
+
 # Prints a command, with the seconds since the script started, and runs it.
 step() {
     printf '\n==> [%d s] %s\n' "$SECONDS" "$*"
