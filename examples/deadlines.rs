@@ -31,7 +31,7 @@ async fn open_scope(request: Request, handler: Next) -> Response {
     let header = request.headers().get(TIME_LEFT);
     let millis = header.and_then(|value| value.to_str().ok()?.parse().ok());
     let time_left = millis.map_or(LONGEST, Duration::from_millis).min(LONGEST);
-    // A scope of zero means "try once", but this caller has stopped waiting.
+    // A scope of zero still polls its future once, but this caller has stopped waiting.
     if time_left.is_zero() {
         return StatusCode::GATEWAY_TIMEOUT.into_response();
     }

@@ -93,7 +93,7 @@ async fn show(name: &str, incident: impl Future) {
 
 #[tokio::main(worker_threads = 2)]
 async fn main() {
-    // A stall shows only if some timer is waiting, so one task always ticks.
+    // Only timers that reach their deadlines have a lateness, so one task always ticks.
     tokio::spawn(async {
         let mut ticks = interval(ms(10));
         loop {

@@ -1,5 +1,10 @@
 //! Compares pairing-timer with its peers. `docs/performance.md` describes the workloads and the method.
 
+#![cfg_attr(
+    not(feature = "test-util"),
+    allow(dead_code, reason = "the paused workloads use it")
+)]
+
 mod case;
 mod channel;
 mod chart;

@@ -7,7 +7,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::thread::{TimerThread, WakeUp};
-use super::tokio_internals::YieldingTask;
+use super::tokio_internals::{YieldingTask, is_current_thread_runtime};
 use super::{Alarm, ArmError, Caller, Precision, RunPlan};
 use crate::clock::Tick;
 
@@ -15,6 +15,7 @@ pub(crate) struct RelayAlarm {
     task: YieldingTask,
     wake_up: WakeUp,
     precision: Precision,
+    is_on_workers: bool,
 }
 
 impl RelayAlarm {
@@ -25,11 +26,16 @@ impl RelayAlarm {
             wake_up: thread.wake_up(task.waker()),
             task,
             precision,
+            is_on_workers: !is_current_thread_runtime(),
         }
     }
 }
 
 impl Alarm for RelayAlarm {
+    fn is_on_workers(&self) -> bool {
+        self.is_on_workers
+    }
+
     fn slack(&self) -> Duration {
         self.precision.slack()
     }

@@ -12,7 +12,7 @@ const BUCKETS: usize = bucket_of(u64::MAX) + 1;
 ///
 /// Only a timer that waited for its deadline counts. One that is cancelled does not. Nor does one that is
 /// first polled after its deadline, or is reset to the past, unless other timers were overdue by then.
-/// A whole queue or map is one timer. Times are on the timer's own clock, which may be a paused one.
+/// A whole queue or map is one timer, so a consumer that is slower than its items does not show. Times are on the timer's own clock, which may be a paused one.
 ///
 /// # Examples
 ///

@@ -58,12 +58,15 @@ impl Monitor {
         self.0.snapshot().lateness
     }
 
-    /// Returns how long a timer has been due, right now, without being fired. It rises for as long as
-    /// every worker is blocked, and needs none of them to be read.
+    /// Returns how long the runtime has been due to fire timers, right now, without doing so. It rises for
+    /// as long as every worker is blocked, and needs none of them to be read.
     ///
-    /// On a healthy runtime it is zero, or about a millisecond at most. A timer's
-    /// [slack](crate::TimerBuilder::slack) is not included. With no timer waiting, it shows no stall: to be
-    /// sure of one, keep a task ticking.
+    /// On a healthy runtime it is zero, or a millisecond or two. A timer's
+    /// [slack](crate::TimerBuilder::slack) is not included.
+    ///
+    /// On a multi-thread runtime, each call also asks the workers to look at their timers. So even if no
+    /// timer is due, the next call shows whether they have. On a current-thread runtime, a stall shows only
+    /// once a waiting timer is due. Other threads see none there if a test has paused the clock.
     ///
     /// # Examples
     ///
@@ -87,7 +90,8 @@ impl Monitor {
     /// frequent first. The counts add up to [`Stats::timed_out`].
     ///
     /// A layer, a server, a body or a stream is at the line that built it. A [scope](crate::deadline)
-    /// is at its own line, even if it failed on a deadline that it inherited.
+    /// is at its own line, even if it failed on a deadline that it inherited. Each failure counts, so one
+    /// request may count at several lines. The timeouts that hyper or quinn build from our sleeps do not.
     ///
     /// # Examples
     ///

@@ -26,7 +26,7 @@ pub struct Stats {
     pub cancelled: u64,
     /// Timers that reached their deadline.
     pub fired: u64,
-    /// Timeouts of any kind that have failed. See
+    /// This crate's timeouts, of any kind, that have failed. See
     /// [`Monitor::timeouts_by_location`](crate::Monitor::timeouts_by_location).
     pub timed_out: u64,
 }

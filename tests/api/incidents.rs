@@ -50,6 +50,43 @@ fn overdue_rises_while_every_worker_is_blocked_and_then_falls() {
 }
 
 #[test]
+fn overdue_shows_blocked_workers_though_no_timer_is_waiting() {
+    for timer in timers() {
+        let (runtime, gate) = (workers(), Arc::new(Barrier::new(3)));
+        let monitor = runtime.block_on(async {
+            timer.sleep(ms(1)).await;
+            timer.monitor()
+        });
+        for gate in [gate.clone(), gate.clone()] {
+            runtime.spawn(async move { [gate.wait(), gate.wait()] });
+        }
+        gate.wait();
+        let _asks_the_workers = monitor.overdue();
+        thread::sleep(ms(50));
+        let overdue = monitor.overdue();
+        gate.wait();
+        assert!(overdue >= ms(49), "{overdue:?} on {timer:?}");
+        until_set_up(ms(5), |wait| {
+            thread::sleep(wait);
+            monitor.overdue().is_zero().then_some(())
+        });
+    }
+}
+
+#[test]
+fn a_runtime_that_is_out_of_block_on_with_no_timer_is_not_stalled() {
+    for timer in timers() {
+        let runtime = runtime(false);
+        for _ in 0..100 {
+            runtime.block_on(async { _ = register(Waker::noop(), timer.sleep(ms(5))) });
+        }
+        let monitor = runtime.block_on(async { timer.monitor() });
+        thread::sleep(ms(10));
+        assert_eq!([monitor.overdue(), monitor.overdue()], [Duration::ZERO; 2]);
+    }
+}
+
+#[test]
 fn overdue_is_zero_while_no_timer_is_due() {
     let with_slack = [
         Timer::builder().slack(HOUR).build().unwrap(),

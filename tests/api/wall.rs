@@ -38,6 +38,15 @@ async fn it_never_ends_before_the_wall_clock_says() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn on_a_paused_clock_each_new_sleep_waits_all_that_time_again() {
+    let (wall, start) = (SystemTime::now(), Instant::now());
+    for (n, hours) in (1..).zip([1.0, 3.0, 6.0, 10.0]) {
+        sleep_until_wall(wall + n * HOUR).await;
+        assert_eq!(start.elapsed().div_duration_f64(HOUR).round(), hours);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn on_a_paused_clock_it_waits_the_time_that_was_left() {
     for left in [ms(500), HOUR, 50 * YEAR] {
         let (start, deadline) = (Instant::now(), SystemTime::now() + left);

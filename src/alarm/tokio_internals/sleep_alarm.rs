@@ -128,6 +128,10 @@ impl SleepAlarm {
 }
 
 impl Alarm for SleepAlarm {
+    fn is_on_workers(&self) -> bool {
+        !self.clock.is_current_thread
+    }
+
     fn read_clock(&mut self, caller: Caller) -> Reading {
         self.clock.read(caller, self.runtime.as_ref())
     }

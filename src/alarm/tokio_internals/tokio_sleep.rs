@@ -86,7 +86,7 @@ impl TokioSleep {
     /// Gives the sleep the waker. `Waiting` means that the handler will run.
     ///
     /// tokio panics if the runtime has shut down, so a reset must just have shown that it has not.
-    /// Another thread can still begin the shutdown in between: see `docs/limits.md`.
+    /// Another thread can still begin the shutdown in between: see `docs/tokio-assumptions.md`.
     pub(super) fn poll(&mut self, waker: &mut AlarmWaker) -> SleepState {
         let poll = || {
             let sleep = self.sleep.as_mut().as_pin_mut();
