@@ -11,7 +11,7 @@ export CARGO_PROFILE_DEV_DEBUG=0 CARGO_INCREMENTAL=0
 export CARGO_TARGET_DIR=$project/target
 
 # Every feature but `quinn`, which is slow to build and has its tests in `tests/integrations`.
-features=--features=http,hyper,io,reactor,test-util,tower,tracing,variants
+features=--features=http,hyper,io,reactor,server,test-util,tower,tracing,variants
 
 # Only `tests/dumps.rs` needs the second flag. With the same flags, the unstable checks share a build.
 unstable_flags="--cfg tokio_unstable --cfg pairing_timer_taskdump"

@@ -1,6 +1,7 @@
 //! Changing an idle timeout from outside its stream.
 
 use std::panic::RefUnwindSafe;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::task::{Poll, Waker};
 use std::time::Duration;
@@ -88,16 +89,20 @@ pub struct IdleHandle(Weak<Shared>);
 /// handle which outlives the stream keeps no task's waker alive.
 #[derive(Debug)]
 pub(super) struct Shared {
-    state: Mutex<State>,
+    control: Mutex<Control>,
+    /// Whether each [`Side`] has a least rate, for the stream to read with no lock.
+    has_min_rate: [AtomicBool; 2],
     timer: Timer,
 }
 
 // No user code runs under the lock, so a panic cannot leave the state half changed.
 impl RefUnwindSafe for Shared {}
 
+/// What the handles have set, and whom to wake when that changes.
+///
 /// No waker is cloned, woken or dropped while this is locked.
 #[derive(Debug)]
-struct State {
+struct Control {
     config: Config,
     suspensions: usize,
     /// For each side, the waker of its last wait.
@@ -106,7 +111,7 @@ struct State {
     has_suspended_wait: bool,
 }
 
-impl State {
+impl Control {
     /// Use this only to avoid cloning a waker: it may be false for two wakers of the same task.
     fn will_wake(&self, side: Side, waker: &Waker) -> bool {
         (self.wakers[side as usize].as_ref()).is_some_and(|own| own.will_wake(waker))
@@ -115,13 +120,17 @@ impl State {
 
 impl Shared {
     pub(super) fn new(config: Config, timer: Timer) -> Arc<Self> {
-        let state = Mutex::new(State {
+        let control = Mutex::new(Control {
             config,
             suspensions: 0,
             wakers: [None, None],
             has_suspended_wait: false,
         });
-        Arc::new(Self { state, timer })
+        Arc::new(Self {
+            control,
+            has_min_rate: Default::default(),
+            timer,
+        })
     }
 
     pub(super) fn handle(self: &Arc<Self>) -> IdleHandle {
@@ -129,16 +138,21 @@ impl Shared {
     }
 
     pub(super) fn timeout(&self) -> Duration {
-        self.state.lock().config.idle_timeout
+        self.control.lock().config.idle_timeout
+    }
+
+    #[inline]
+    pub(super) fn has_min_rate(&self, side: Side) -> bool {
+        self.has_min_rate[side as usize].load(Relaxed)
     }
 
     /// Whether `side` is known to have been last polled with `waker`.
     pub(super) fn will_wake(&self, side: Side, waker: &Waker) -> bool {
-        self.state.lock().will_wake(side, waker)
+        self.control.lock().will_wake(side, waker)
     }
 
     pub(super) fn wake(&self, side: Side) {
-        let waker = self.state.lock().wakers[side as usize].take();
+        let waker = self.control.lock().wakers[side as usize].take();
         waker.into_iter().for_each(Waker::wake);
     }
 
@@ -146,23 +160,23 @@ impl Shared {
     /// could bring the deadline forward.
     pub(super) fn poll_config(&self, side: Side, waker: &Waker) -> Poll<Config> {
         let _old_waker;
-        let mut state = self.state.lock();
-        if !state.will_wake(side, waker) {
-            let waker = MutexGuard::unlocked(&mut state, || waker.clone());
-            _old_waker = state.wakers[side as usize].replace(waker);
+        let mut control = self.control.lock();
+        if !control.will_wake(side, waker) {
+            let waker = MutexGuard::unlocked(&mut control, || waker.clone());
+            _old_waker = control.wakers[side as usize].replace(waker);
         }
-        if state.suspensions > 0 {
-            state.has_suspended_wait = true;
+        if control.suspensions > 0 {
+            control.has_suspended_wait = true;
             return Poll::Pending;
         }
-        Poll::Ready(state.config)
+        Poll::Ready(control.config)
     }
 }
 
-fn wake_sides(mut state: MutexGuard<'_, State>) {
-    state.has_suspended_wait = false;
-    let wakers = std::mem::take(&mut state.wakers);
-    drop(state);
+fn wake_sides(mut control: MutexGuard<'_, Control>) {
+    control.has_suspended_wait = false;
+    let wakers = std::mem::take(&mut control.wakers);
+    drop(control);
     wakers.into_iter().flatten().for_each(Waker::wake);
 }
 
@@ -212,12 +226,12 @@ impl IdleHandle {
     /// waiting write fails with [`TimedOut`](std::io::ErrorKind::TimedOut).
     ///
     /// The allowance is full again after that error, a suspension, or a change of rate or grace. As
-    /// with the write timeout, cancelling a write does not end its wait.
+    /// with the write timeout, cancelling a write does not end its wait. That ends when the stream
+    /// becomes ready, however much later you try again.
     ///
     /// TCP reports a peer's reading in steps, even with [`for_socket`](super::IdleTimeout::for_socket).
     /// They reach 2 MiB once a fast start has grown the peer's receive buffer. So set the rate to half
-    /// that of your slowest honest client, and `grace` to the time that 2 MiB take at that rate. The
-    /// manual's page on servers has figures.
+    /// that of your slowest honest client, and `grace` to the time that 2 MiB take at that rate.
     ///
     /// # Examples
     ///
@@ -269,11 +283,12 @@ impl IdleHandle {
     fn set_min_rate(&self, side: Side, allowance: Option<Allowance>) {
         if let Some(shared) = self.0.upgrade() {
             let now = shared.timer.0.now_tick();
-            let mut state = shared.state.lock();
-            let config = &mut state.config;
+            let mut control = shared.control.lock();
+            let config = &mut control.config;
             if std::mem::replace(&mut config.allowances[side as usize], allowance) != allowance {
                 config.rates_changed_at[side as usize] = now;
-                wake_sides(state);
+                shared.has_min_rate[side as usize].store(allowance.is_some(), Relaxed);
+                wake_sides(control);
             }
         }
     }
@@ -285,9 +300,9 @@ impl IdleHandle {
 
     fn change(&self, timeout: Duration, which: impl FnOnce(&mut Config) -> &mut Duration) {
         if let Some(shared) = self.0.upgrade() {
-            let mut state = shared.state.lock();
-            if std::mem::replace(which(&mut state.config), timeout) != timeout {
-                wake_sides(state);
+            let mut control = shared.control.lock();
+            if std::mem::replace(which(&mut control.config), timeout) != timeout {
+                wake_sides(control);
             }
         }
     }
@@ -297,7 +312,7 @@ impl IdleHandle {
     /// all restart.
     pub fn suspend(&self) -> Suspension {
         if let Some(shared) = self.0.upgrade() {
-            shared.state.lock().suspensions += 1;
+            shared.control.lock().suspensions += 1;
         }
         Suspension(self.clone())
     }
@@ -320,11 +335,11 @@ impl Drop for Suspension {
             return;
         };
         let now = shared.timer.0.now_tick();
-        let mut state = shared.state.lock();
-        state.suspensions -= 1;
-        state.config.resumed_at = state.config.resumed_at.max(now);
-        if state.suspensions == 0 && state.has_suspended_wait {
-            wake_sides(state);
+        let mut control = shared.control.lock();
+        control.suspensions -= 1;
+        control.config.resumed_at = control.config.resumed_at.max(now);
+        if control.suspensions == 0 && control.has_suspended_wait {
+            wake_sides(control);
         }
     }
 }

@@ -4,6 +4,7 @@ mod handle;
 mod timeouts;
 
 use std::io::{self, IoSlice, SeekFrom};
+use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -105,10 +106,17 @@ impl IdleTimeout<TcpStream> {
     /// ```
     #[track_caller]
     pub fn for_socket_with_timer(socket: TcpStream, timeout: Duration, timer: Timer) -> Self {
-        #[cfg(target_os = "linux")]
-        let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(16 * 1024);
+        limit_unsent_bytes(&socket);
         Self::with_timer(socket, timeout, timer)
     }
+}
+
+/// Makes `socket` writable as soon as its peer has taken a little. See [`IdleTimeout::for_socket`].
+pub(crate) fn limit_unsent_bytes(socket: &TcpStream) {
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(socket).set_tcp_notsent_lowat(16 * 1024);
+    #[cfg(not(target_os = "linux"))]
+    let _ = socket;
 }
 
 impl<S> IdleTimeout<S> {
@@ -130,7 +138,16 @@ impl<S> IdleTimeout<S> {
     /// ```
     #[track_caller]
     pub fn with_timer(stream: S, timeout: Duration, timer: Timer) -> Self {
-        let timeouts = Timeouts::new(timeout, timer);
+        Self::made_at(Location::caller(), stream, timeout, timer)
+    }
+
+    pub(crate) fn made_at(
+        location: &'static Location<'static>,
+        stream: S,
+        timeout: Duration,
+        timer: Timer,
+    ) -> Self {
+        let timeouts = Timeouts::new(location, timeout, timer);
         Self { stream, timeouts }
     }
 

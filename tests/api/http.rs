@@ -227,6 +227,20 @@ async fn a_least_rate_stops_only_a_slow_body() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_pause_of_the_reader_after_one_poll_is_not_charged_to_the_peer() {
+    let during = [9_999, 10_001, 10_500, 60_000].map(|pause| (ms(1), ms(pause)));
+    for (arrival, pause) in [&during[..], &[(ms(15_000), ms(15_000))]].concat() {
+        // The short frame is worth 1.5 ms. The others come at twice the least rate.
+        let frames = [[(arrival, 100)].as_slice(), &[(ms(125), 16 * 1024); 200]].concat();
+        let mut body = pin!(TimeoutBody::new(ms(10_000), body(frames)).min_rate(64 * 1024));
+        assert!(futures::poll!(body.frame()).is_pending());
+        sleep(pause).await;
+        let (length, _) = read(body).await;
+        assert_eq!(length.ok(), Some(100 + 200 * 16 * 1024), "{pause:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_scope_covers_call_and_the_future_but_not_the_responses_body() {
     let service = service_fn(|_| {
         assert_eq!(deadline::remaining(), Some(ms(50)));

@@ -195,7 +195,23 @@ async fn the_peer_does_not_pay_for_a_long_stall_of_ours() {
     assert!(timeout(ms(1), transfer.run(1)).await.is_err());
     sleep(HOUR).await;
     transfer.run(500).await.unwrap();
-    transfer.assert_fails_after(4990).await;
+    transfer.assert_fails_after(10_000).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_pause_of_ours_after_one_poll_is_charged_only_until_the_peer_moves() {
+    for way in WAYS {
+        for pause in [2000, 9999, 10_001, 60_000] {
+            let mut transfer = Transfer::new(way, [(ms(1010), 1)]);
+            // The pipe takes the first byte that is written with no wait.
+            assert!(timeout(ms(1), transfer.run(2)).await.is_err());
+            sleep(ms(pause - 1)).await;
+            transfer.run(1).await.unwrap();
+            // A wait that is long past its deadline is free altogether.
+            let left = if pause > 10_002 { 10_000 } else { 9000 };
+            transfer.assert_fails_after(left).await;
+        }
+    }
 }
 
 /// These peers never read fast, so their steps stay small, and the grace is the time to move only 512 KiB

@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 ///
 /// Each `RandomState` has new keys, but a forked process inherits its parent's sequence of them. So
 /// this hashes the process's id, and the time too, since processes in containers can share an id.
-pub(super) fn draw() -> u64 {
+pub(crate) fn draw() -> u64 {
     // Only Unix can fork, and some other targets have no process id.
     let process = cfg!(unix).then(std::process::id);
     RandomState::new().hash_one((process, std::time::Instant::now()))

@@ -4,15 +4,19 @@
 //! up. Each byte gives back `1 / rate` seconds, up to the grace and no further, so a fast start
 //! saves nothing for later. When none is left, the operation fails.
 
+mod wake_time;
+
 use std::num::NonZeroU32;
 use std::time::Duration;
+
+pub(crate) use wake_time::WakeTime;
 
 use crate::clock::Tick;
 
 /// How far below zero an allowance can go, when bytes end a wait after its deadline.
 ///
 /// It must go below zero, or a peer that sent a byte in every tick of tokio's timer would always be
-/// ahead of the timer. It must not go far, or the peer would pay for a stall of our own thread.
+/// ahead of the timer. A wait that ends any later than this shows a pause of our own.
 const MAX_OVERDRAFT: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,8 +45,16 @@ impl Allowance {
         }
     }
 
-    /// Takes off the length of a wait that has ended.
-    pub(crate) fn record_wait(&mut self, waited: Duration) {
+    /// Takes off a wait that began at `start`, and whose end the caller has seen at `now`.
+    ///
+    /// The program's own pause is not charged to the peer. So the wait lasts only until `woken_at`, if
+    /// the operation woke its task. And a wait that is long past its deadline is free: it would have
+    /// failed, had anyone been waiting.
+    pub(crate) fn record_wait(&mut self, start: Tick, woken_at: Option<Tick>, now: Tick) {
+        if now.since(self.deadline(start).max(start)) > MAX_OVERDRAFT {
+            return;
+        }
+        let waited = woken_at.map_or(now, |it| it.min(now)).since(start);
         let most = self.grace.saturating_add(MAX_OVERDRAFT);
         self.used = self.used.saturating_add(waited).min(most);
     }
