@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::connection::{Connection, Requests};
 use super::executor::SLOW_DOWNLOAD;
-use super::limits::TimeLimit;
+use super::limits::{TimeLimit, now};
 use super::traffic::Traffic;
 use crate::clock::Tick;
 use crate::driver::DriverChoice;
@@ -82,49 +82,46 @@ pub(super) struct Lifecycle {
     phase: Phase,
     traffic: Traffic,
     had_tunnel: bool,
-    last_request_at: Tick,
+    /// `None` if the connection has no greatest age.
+    last_request_at: Option<Tick>,
     /// When `graceful_shutdown` was called.
     closing_since: Option<Tick>,
 }
 
 impl Lifecycle {
-    pub(super) fn new(now: Tick) -> Self {
+    pub(super) fn new(connection: &Connection) -> Self {
+        let now = now();
         Self {
             phase: Phase::Silent(now),
             traffic: Traffic::default(),
             had_tunnel: false,
-            last_request_at: now,
+            last_request_at: (connection.too_old_at != Tick::NEVER).then_some(now),
             closing_since: None,
         }
     }
 
-    /// Takes in what has happened during a poll of hyper, and since the poll before.
-    pub(super) fn update(
-        &mut self,
-        requests: Requests,
-        traffic: Traffic,
-        is_upgraded: bool,
-        now: Tick,
-    ) {
-        if requests.has_new {
-            self.last_request_at = now;
+    /// Takes in what has happened during a poll of hyper, and since the poll before. It reads the clock
+    /// only for a time that it needs.
+    pub(super) fn update(&mut self, requests: Requests, traffic: Traffic, is_upgraded: bool) {
+        if let (true, Some(last_request_at)) = (requests.has_new, &mut self.last_request_at) {
+            *last_request_at = now();
         }
         let is_new_http2 = traffic.is_http2() && !self.traffic.is_http2();
         self.phase = match self.phase {
             // A response's end can lie in hyper's buffer long after its body has gone.
             _ if requests.in_flight > 0 || traffic.is_write_pending || is_upgraded => Phase::Busy,
-            _ if requests.has_new || is_new_http2 => Phase::Idle(now),
-            Phase::Busy => Phase::Idle(now),
+            _ if requests.has_new || is_new_http2 => Phase::Idle(now()),
+            Phase::Busy => Phase::Idle(now()),
             Phase::Silent(_) | Phase::Idle(_) if traffic.has_read && !traffic.is_http2() => {
-                Phase::ReadingHead(now)
+                Phase::ReadingHead(now())
             }
             unchanged => unchanged,
         };
         (self.traffic, self.had_tunnel) = (traffic, requests.had_tunnel);
     }
 
-    pub(super) fn record_graceful_close(&mut self, now: Tick) {
-        self.closing_since = Some(now);
+    pub(super) fn record_graceful_close(&mut self) {
+        self.closing_since = Some(now());
     }
 
     pub(super) fn next_step(&self, connection: &Connection) -> Step {
@@ -145,9 +142,11 @@ impl Lifecycle {
     }
 
     fn step_for_age(&self, connection: &Connection) -> Step {
+        let Some(last_request_at) = self.last_request_at else {
+            return Step::NEVER;
+        };
         let (limits, too_old_at) = (&connection.limits, connection.too_old_at);
         let last_request_at = match self.phase {
-            _ if too_old_at == Tick::NEVER => return Step::NEVER,
             _ if self.traffic.is_http2() && self.closing_since.is_none() => {
                 return Step {
                     at: too_old_at,
@@ -159,10 +158,10 @@ impl Lifecycle {
             // that, which it may never do.
             _ if self.traffic.is_http2() => {
                 let crossing = limits.max_age_grace.duration.max(limits.header.duration);
-                self.last_request_at.min(too_old_at.after(crossing))
+                last_request_at.min(too_old_at.after(crossing))
             }
             // HTTP/1 hears of the age only in a response, so its last request may begin much later.
-            Phase::Busy => self.last_request_at,
+            Phase::Busy => last_request_at,
             _ => return Step::NEVER,
         };
         let start = too_old_at.max(last_request_at);

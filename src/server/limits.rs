@@ -12,7 +12,7 @@ pub(super) fn now() -> Tick {
     DriverChoice::DEFAULT.now_tick()
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Limits {
     pub(super) header: TimeLimit,
     pub(super) idle: TimeLimit,

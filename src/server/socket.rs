@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::connection::Connection;
+use super::limits::MinRate;
 use super::traffic::Traffic;
 use crate::io::IdleTimeout;
 use crate::timer::Timer;
@@ -17,14 +18,13 @@ use crate::timer::Timer;
 trait Stream: AsyncRead + AsyncWrite + Send {}
 impl<T: AsyncRead + AsyncWrite + Send> Stream for T {}
 
-/// Its only limit is the least write rate.
-type LimitedStream = IdleTimeout<Pin<Box<dyn Stream>>>;
-
 /// The stream is here, and not in the [`Socket`], so that the supervisor can close it under an
 /// upgraded connection whose owner is not polling it.
 struct SharedStream {
     /// `None` once it is closed.
-    stream: Option<LimitedStream>,
+    stream: Option<Pin<Box<dyn Stream>>>,
+    /// Whether `stream` has been wrapped in the least write rate.
+    has_min_rate: bool,
     /// The tasks whose read and write last returned `Pending`.
     reader: Waker,
     writer: Waker,
@@ -45,12 +45,10 @@ pub(super) fn share(
     stream: impl AsyncRead + AsyncWrite + Send + 'static,
     connection: &Arc<Connection>,
 ) -> (Socket, SocketMonitor) {
-    let (rate, is_write_vectored) = (connection.limits.download, stream.is_write_vectored());
-    let stream: Pin<Box<dyn Stream>> = Box::pin(stream);
-    let stream = IdleTimeout::made_at(rate.location, stream, Duration::MAX, Timer::default());
-    stream.set_min_write_rate(rate.bytes_per_second, rate.grace);
+    let is_write_vectored = stream.is_write_vectored();
     let shared = Arc::new(Mutex::new(SharedStream {
-        stream: Some(stream),
+        stream: Some(Box::pin(stream)),
+        has_min_rate: false,
         reader: Waker::noop().clone(),
         writer: Waker::noop().clone(),
         traffic: Traffic::default(),
@@ -94,22 +92,40 @@ impl Drop for Socket {
 }
 
 impl SharedStream {
-    fn stream(&mut self) -> io::Result<Pin<&mut LimitedStream>> {
+    fn stream(&mut self) -> io::Result<Pin<&mut dyn Stream>> {
         let closed = || {
             io::Error::new(
                 io::ErrorKind::TimedOut,
                 "the server has closed the connection",
             )
         };
-        self.stream.as_mut().map(Pin::new).ok_or_else(closed)
+        Ok(self.stream.as_mut().ok_or_else(closed)?.as_mut())
+    }
+
+    /// A least rate has nothing to count before the first wait to write, which most connections never
+    /// have. So the stream is wrapped only then.
+    #[cold]
+    fn add_min_rate(&mut self, rate: MinRate) {
+        self.has_min_rate = true;
+        if let Some(stream) = self.stream.take() {
+            let stream =
+                IdleTimeout::made_at(rate.location, stream, Duration::MAX, Timer::default());
+            stream.set_min_write_rate(rate.bytes_per_second, rate.grace);
+            self.stream = Some(Box::pin(stream));
+        }
     }
 
     fn poll_write_side<T>(
         &mut self,
+        connection: &Connection,
         cx: &mut Context<'_>,
-        operation: impl FnOnce(Pin<&mut LimitedStream>, &mut Context<'_>) -> Poll<io::Result<T>>,
+        operation: impl Fn(Pin<&mut dyn Stream>, &mut Context<'_>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
-        let poll = operation(self.stream()?, cx);
+        let mut poll = operation(self.stream()?, cx);
+        if poll.is_pending() && !self.has_min_rate {
+            self.add_min_rate(connection.limits.download);
+            poll = operation(self.stream()?, cx);
+        }
         self.traffic.is_write_pending = poll.is_pending();
         if poll.is_pending() {
             self.writer.clone_from(cx.waker());
@@ -125,8 +141,7 @@ impl AsyncRead for Socket {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let (mut shared, before) = (self.shared.lock(), buf.filled().len());
-        // Reads have no limit here, so they bypass the wrapper.
-        let poll = shared.stream()?.get_pin_mut().poll_read(cx, buf);
+        let poll = shared.stream()?.poll_read(cx, buf);
         match poll {
             Poll::Ready(_) => shared.traffic.record_read(&buf.filled()[before..]),
             Poll::Pending => shared.reader.clone_from(cx.waker()),
@@ -142,7 +157,7 @@ impl AsyncWrite for Socket {
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
         let mut shared = self.shared.lock();
-        let poll = shared.poll_write_side(cx, |it, cx| it.poll_write(cx, buf));
+        let poll = shared.poll_write_side(&self.connection, cx, |it, cx| it.poll_write(cx, buf));
         if let Poll::Ready(Ok(written)) = poll {
             shared.traffic.record_write(&[IoSlice::new(buf)], written);
         }
@@ -155,7 +170,9 @@ impl AsyncWrite for Socket {
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let mut shared = self.shared.lock();
-        let poll = shared.poll_write_side(cx, |it, cx| it.poll_write_vectored(cx, bufs));
+        let poll = shared.poll_write_side(&self.connection, cx, |it, cx| {
+            it.poll_write_vectored(cx, bufs)
+        });
         if let Poll::Ready(Ok(written)) = poll {
             shared.traffic.record_write(bufs, written);
         }
@@ -167,10 +184,10 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        (self.shared.lock()).poll_write_side(cx, |it, cx| it.poll_flush(cx))
+        (self.shared.lock()).poll_write_side(&self.connection, cx, |it, cx| it.poll_flush(cx))
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        (self.shared.lock()).poll_write_side(cx, |it, cx| it.poll_shutdown(cx))
+        (self.shared.lock()).poll_write_side(&self.connection, cx, |it, cx| it.poll_shutdown(cx))
     }
 }

@@ -9,7 +9,6 @@ use hyper_util::server::graceful::GracefulConnection;
 
 use super::connection::Connection;
 use super::lifecycle::{Action, Lifecycle};
-use super::limits::now;
 use super::shutdown::ShutdownGuard;
 use super::socket::SocketMonitor;
 use crate::clock::Tick;
@@ -60,7 +59,7 @@ impl Supervisor {
         Self {
             hyper: Some(hyper),
             socket,
-            lifecycle: Lifecycle::new(now()),
+            lifecycle: Lifecycle::new(&connection),
             fired_at: Tick::MIN,
             _guard: connection.shutdown.guard(),
             connection,
@@ -98,9 +97,8 @@ impl Supervisor {
             let Some(traffic) = self.socket.take_traffic() else {
                 return Poll::Ready(());
             };
-            let now = now();
             self.lifecycle
-                .update(requests, traffic, self.hyper.is_none(), now);
+                .update(requests, traffic, self.hyper.is_none());
             let step = self.lifecycle.next_step(&self.connection);
             if step.at > self.fired_at {
                 break step.at;
@@ -111,7 +109,7 @@ impl Supervisor {
             if step.action == Action::Close {
                 return Poll::Ready(());
             }
-            self.lifecycle.record_graceful_close(now);
+            self.lifecycle.record_graceful_close();
             if let Some(hyper) = &mut self.hyper {
                 hyper.as_mut().close_gracefully();
             }
