@@ -23,16 +23,6 @@ pub fn cases() -> Vec<Case> {
         ),
         #[cfg(feature = "hyper")]
         ("server/hyper", http::contenders()),
-        #[cfg(feature = "server")]
-        (
-            "server/http1",
-            accept_loops::contenders(accept_loops::Protocol::Http1),
-        ),
-        #[cfg(feature = "server")]
-        (
-            "server/http2",
-            accept_loops::contenders(accept_loops::Protocol::Http2),
-        ),
     ];
     let case = |(name, all)| {
         Case::new(name, &[256], all)
@@ -40,7 +30,10 @@ pub fn cases() -> Vec<Case> {
             .rounds(11)
             .fixed_size()
     };
-    cases.map(case).into()
+    let cases = cases.into_iter().map(case);
+    #[cfg(feature = "server")]
+    let cases = cases.chain(accept_loops::cases());
+    cases.collect()
 }
 
 /// Answers each request, reading it under a timeout.
@@ -146,17 +139,31 @@ mod accept_loops {
     use super::*;
     use crate::case::{Contender, OURS};
 
+    /// The difference is a few percent, and a shared machine's speed drifts by more within a second. So
+    /// there are many short rounds.
+    const ROUND: Duration = Duration::from_millis(100);
+
     #[derive(Clone, Copy)]
-    pub enum Protocol {
+    enum Protocol {
         Http1,
         Http2,
     }
 
-    pub fn contenders(protocol: Protocol) -> Vec<Contender> {
-        vec![
-            Contender::new(OURS, move |size| load(protocol, size, ours)),
-            Contender::new("hyper-util", move |size| load(protocol, size, bare)),
+    pub fn cases() -> [Case; 2] {
+        [
+            ("server/http1", Protocol::Http1),
+            ("server/http2", Protocol::Http2),
         ]
+        .map(|(name, protocol)| {
+            let contenders = vec![
+                Contender::new(OURS, move |size| load(protocol, size, ours)),
+                Contender::new("hyper-util", move |size| load(protocol, size, bare)),
+            ];
+            Case::new(name, &[256], contenders)
+                .metrics(&["requests/s", "p99, µs"])
+                .rounds(75)
+                .fixed_size()
+        })
     }
 
     fn ok<B>(_: Request<B>) -> Ready<Result<Response<String>, Infallible>> {

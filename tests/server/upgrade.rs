@@ -106,3 +106,12 @@ async fn a_shutdown_closes_the_socket_under_its_owner() {
         assert_eq!(error.kind(), ErrorKind::TimedOut);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_tunnel_that_its_handler_does_not_read_starves_an_upload_beside_it() {
+    let (mut client, _served, [mut ours, _unread]) =
+        upgraded(&Server::new(), Version::HTTP_2).await;
+    ours.write_all(&vec![0; 2 * MIB]).await.unwrap();
+    let reply = client.post("/upload", paced_body([(secs(1), KIB)])).await;
+    assert_eq!(reply.await.unwrap().status(), StatusCode::REQUEST_TIMEOUT);
+}

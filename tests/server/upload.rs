@@ -233,3 +233,19 @@ async fn an_upload_counts_against_a_timeout_layer() {
         assert_eq!(reply.await.unwrap().status(), StatusCode::GATEWAY_TIMEOUT);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_http2_frame_counts_only_once_it_is_whole() {
+    for (bytes_per_second, is_spared) in [(1700, true), (1500, false)] {
+        let (mut client, _served) = open(&Server::new(), app());
+        let head = [raw_http2::hello(), raw_http2::post(1, "/upload")].concat();
+        client.write_all(&head).await.unwrap();
+        for chunk in raw_http2::last_data(1, &[0; 16 * KIB]).chunks(bytes_per_second / 10) {
+            sleep(ms(100)).await;
+            client.write_all(chunk).await.unwrap();
+        }
+        let mut all = Vec::new();
+        client.read_to_end(&mut all).await.unwrap();
+        assert_eq!(String::from_utf8_lossy(&all).contains("16384"), is_spared);
+    }
+}
