@@ -13,6 +13,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use pairing_timer::{Duration, Instant, server::Server, timeout};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::rustls::crypto::ring;
 use tokio_rustls::rustls::pki_types::PrivateKeyDer;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
@@ -26,7 +27,11 @@ async fn start(server: Server) -> (SocketAddr, ClientConfig) {
     let certificate = identity.cert.der().clone();
     let mut roots = RootCertStore::empty();
     roots.add(certificate.clone()).unwrap();
-    let config = ServerConfig::builder().with_no_client_auth();
+    #[allow(deprecated)] // It lacks post-quantum algorithms, but QUIC's tests already build it.
+    let provider = Arc::new(ring::default_provider());
+    let config =
+        ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
+    let config = config.unwrap().with_no_client_auth();
     let mut config = config.with_single_cert(vec![certificate], key).unwrap();
 
     let peer = async |ConnectInfo(peer): ConnectInfo<SocketAddr>| peer.to_string();
@@ -41,7 +46,9 @@ async fn start(server: Server) -> (SocketAddr, ClientConfig) {
             .serve_with_handshake(listener, handshake, app, pending::<()>())
             .await;
     });
-    let client = ClientConfig::builder().with_root_certificates(roots);
+    let client =
+        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    let client = client.unwrap().with_root_certificates(roots);
     (address, client.with_no_client_auth())
 }
 
