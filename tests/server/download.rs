@@ -79,8 +79,8 @@ async fn downloads_that_share_a_slow_link_are_spared_though_each_is_below_the_ra
 
 #[tokio::test(start_paused = true)]
 async fn an_unread_http2_response_is_reset_alone() {
-    // The second response ends within a slice of the window's end.
-    for bytes in [MIB, WINDOW as usize + 2000] {
+    // All of the second response but its last byte fits the window.
+    for bytes in [MIB, WINDOW as usize + 1] {
         for (pause, is_whole) in [(ms(255_900), true), (ms(256_100), false)] {
             let (stream, _served) = open(&Server::new(), app());
             let mut client = with_small_windows(stream).await;
