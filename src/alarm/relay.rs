@@ -44,9 +44,9 @@ impl Alarm for RelayAlarm {
         self.task.set_deadline(at)?;
         let now = Tick::now();
         let mut wake_at = self.precision.wake_time(at, now, caller);
-        // A new timer that is overdue goes by way of the thread. Another worker may have the I/O driver,
-        // and that gives it time to deliver a reply that has just come.
-        if wake_at == now && (caller == Caller::Handler || at > now) {
+        // Any other caller goes by way of the thread. A task that it woke would be left to its own worker,
+        // and could run before the worker that has the I/O driver has delivered a reply.
+        if wake_at == now && caller == Caller::Handler {
             self.task.wake();
             wake_at = Tick::NEVER;
         }

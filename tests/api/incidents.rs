@@ -54,7 +54,7 @@ fn overdue_shows_blocked_workers_though_no_timer_is_waiting() {
     for timer in timers() {
         let (runtime, gate) = (workers(), Arc::new(Barrier::new(3)));
         let monitor = runtime.block_on(async {
-            timer.sleep(ms(1)).await;
+            armed_soon(Waker::noop(), ms(5), |it| timer.sleep(it)).await;
             timer.monitor()
         });
         for gate in [gate.clone(), gate.clone()] {

@@ -35,6 +35,7 @@ fn it_does_not_wait_for_tokios_ticks() {
 
 /// A timer that rounded to milliseconds would leave at least half of these ticks over 400 µs late.
 #[test]
+#[cfg_attr(windows, ignore = "under wine, a thread waits for whole milliseconds")]
 fn it_stays_punctual_beside_dense_timers() {
     async fn is_mostly_on_time() -> bool {
         let (period, start) = (Duration::from_micros(250), Instant::now() + ms(2));

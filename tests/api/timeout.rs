@@ -114,8 +114,10 @@ async fn a_task_with_no_budget_left_gets_its_message_and_no_error() {
 fn an_expiring_timeout_spawns_no_task() {
     for form in Form::all() {
         for (runtime, wait) in [(runtime(false), 0), (runtime(false), 2), (two_workers(), 0)] {
-            // A precise timer is fired by a task. Each worker may have one.
-            let for_firing = usize::from(form.is_on("precise")) * runtime.metrics().num_workers();
+            // Each worker may have a task that fires a precise timer, or a reactor timer with no timerfd.
+            let has_timerfd = cfg!(all(target_os = "linux", not(pairing_timer_no_timerfd)));
+            let has_task = form.is_on("precise") || (form.is_on("reactor") && !has_timerfd);
+            let for_firing = 2 * usize::from(has_task) * runtime.metrics().num_workers();
             let form = form.clone();
             let task = runtime.spawn(async move {
                 let most = Arc::new(AtomicUsize::new(0));

@@ -80,6 +80,38 @@ fn deadlines_within_the_slack_share_a_wake_up() {
 }
 
 #[test]
+fn after_a_stall_tokios_timeout_does_not_overtake_a_precise_sleep_inside_it() {
+    // The stall must give the timer's thread time to wake its task.
+    until_set_up(ms(10), |delay| {
+        runtime(false).block_on(async {
+            let sleep = Timer::precise().unwrap().sleep(delay);
+            let stall = async { std::thread::sleep(5 * delay) };
+            tokio::join!(biased; tokio::time::timeout(4 * delay, sleep), stall)
+                .0
+                .ok()
+        })
+    });
+}
+
+#[test]
+fn a_precise_timer_fires_under_a_nested_executor_while_another_worker_is_free() {
+    thread_or_hang("a nested executor", || {
+        for builder in [Timer::builder(), Timer::builder().spin(ms(5))] {
+            let timer = builder.build().unwrap();
+            in_a_task(two_workers(), async move {
+                futures::executor::block_on(async {
+                    timer.sleep(ms(2)).await;
+                    timer
+                        .timeout(ms(2), std::future::pending::<()>())
+                        .await
+                        .unwrap_err();
+                });
+            });
+        }
+    });
+}
+
+#[test]
 fn bad_settings_do_not_panic() {
     let error = Timer::builder().thread_name("a\0b").build().unwrap_err();
     assert_eq!(error.kind(), ErrorKind::InvalidInput);

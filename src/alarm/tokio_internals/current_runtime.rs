@@ -56,19 +56,22 @@ pub(crate) fn runtime_of_new_timer(waker: &Waker) -> Option<runtime::Id> {
         return current_runtime();
     }
     match (HOME.get(), LAST.get()) {
-        (None, _) => {
-            if LOOK_UPS.replace(LOOK_UPS.get() + 1).is_multiple_of(BUSY) {
-                look_for_home();
-            }
-        }
-        (Some((home, _)), Some((task, data))) if data == waker.data() => {
-            if Some(task) == task::try_id() {
-                return Some(home);
-            }
+        (None, _) => count_look_up(),
+        (Some((home, _)), Some((task, data)))
+            if data == waker.data() && Some(task) == task::try_id() =>
+        {
+            return Some(home);
         }
         _ => {}
     }
     current_runtime()
+}
+
+#[inline(always)]
+fn count_look_up() {
+    if LOOK_UPS.replace(LOOK_UPS.get() + 1).is_multiple_of(BUSY) {
+        look_for_home();
+    }
 }
 
 /// Records that a timer of `runtime`, whose last poll had `waker`, is being dropped.

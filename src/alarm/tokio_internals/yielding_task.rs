@@ -1,6 +1,7 @@
 //! A task that, when it is woken, yields to its runtime and then runs an alarm's handler.
 //!
-//! tokio resumes a task that has yielded after its driver's next turn. For a timer that spins, the task
+//! tokio ends a yield after its driver's next turn, or at once if another worker has the driver. The handler
+//! runs at that point, ahead of the tasks that the turn has woken. For a timer that spins, the task first
 //! yields again and again until the deadline, which keeps the driver turning with no wait.
 
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use std::task::{Wake, Waker};
 use tokio::sync::Notify;
 use tokio::task::{AbortHandle, yield_now};
 
+use super::Deferred;
 use crate::alarm::{ArmError, Precision};
 use crate::clock::{Tick, tokio_now};
 
@@ -23,6 +25,9 @@ struct Shared {
     handler: Waker,
     woken: Notify,
     deadline: AtomicU64,
+    /// When the last yield began.
+    yielding_at: AtomicU64,
+    /// When the last yield that has ended began.
     yielded_at: AtomicU64,
     /// Whether the task or its [`YieldingTask`] has been dropped.
     is_closed: AtomicBool,
@@ -41,10 +46,13 @@ impl YieldingTask {
             handler,
             woken: Notify::new(),
             deadline: Tick::NEVER.0.into(),
+            yielding_at: Tick::MIN.0.into(),
             yielded_at: Tick::MIN.0.into(),
             is_closed: false.into(),
         });
         let task = tokio::spawn(Task(Arc::clone(&shared)).run(precision)).abort_handle();
+        // A worker keeps the last task that it spawned to itself, even while it blocks.
+        drop(tokio::spawn(async {}));
         Self { shared, task }
     }
 
@@ -65,7 +73,8 @@ impl YieldingTask {
         Arc::clone(&self.shared).into()
     }
 
-    /// When the last yield before a run of the handler began. The driver has turned since.
+    /// When the last yield before a run of the handler began. The driver has turned since, unless another
+    /// worker was in the middle of a turn.
     pub(in crate::alarm) fn yielded_at(&self) -> Tick {
         Tick(self.shared.yielded_at.load(SeqCst))
     }
@@ -78,24 +87,37 @@ impl Drop for YieldingTask {
     }
 }
 
+/// The waker that ends a yield.
+struct AfterYield(Arc<Shared>);
+
+impl Wake for AfterYield {
+    fn wake(self: Arc<Self>) {
+        (self.0.yielded_at).store(self.0.yielding_at.load(SeqCst), SeqCst);
+        self.0.handler.wake_by_ref();
+    }
+}
+
 struct Task(Arc<Shared>);
 
 impl Task {
     async fn run(self, precision: Precision) {
+        let after_yield = Waker::from(Arc::new(AfterYield(Arc::clone(&self.0))));
+        let deferred = Deferred::new(after_yield.clone());
         loop {
             self.0.woken.notified().await;
-            let yielded_at = loop {
-                let (now, tokios) = (Tick::now(), tokio_now());
+            while precision.spins(Tick(self.0.deadline.load(SeqCst)), Tick::now()) {
+                let before = tokio_now();
                 yield_now().await;
                 // If tokio's clock stands still, the handler decides whether to spin on.
-                if !precision.spins(Tick(self.0.deadline.load(SeqCst)), now)
-                    || tokio_now() == tokios
-                {
-                    break now;
+                if tokio_now() == before {
+                    break;
                 }
-            };
-            self.0.yielded_at.store(yielded_at.0, SeqCst);
-            self.0.handler.wake_by_ref();
+            }
+            self.0.yielding_at.store(Tick::now().0, SeqCst);
+            if !deferred.request() {
+                yield_now().await;
+                after_yield.wake_by_ref();
+            }
         }
     }
 }
