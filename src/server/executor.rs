@@ -1,7 +1,7 @@
 //! The task of each HTTP/2 stream, which enforces the least download rate.
 //!
 //! hyper does not poll a response's body while the client's window is shut, so the body cannot fail
-//! itself. Instead it tells its task what it has given to hyper, and the task times the wait.
+//! itself. Instead it tells its task when it has given data to hyper, and the task times the wait.
 
 use std::cell::RefCell;
 use std::fmt;
@@ -26,8 +26,8 @@ tokio::task_local! {
 /// What a response has told its task.
 #[derive(Default)]
 struct Download {
-    /// If the body has been polled since the task last looked, how many bytes it gave to hyper.
-    new_bytes: Option<usize>,
+    /// Whether the body has been polled since the task last looked.
+    was_polled: bool,
     /// Whether the body's last poll gave data. hyper then waits for the client, and not for the body.
     has_unsent_data: bool,
     /// The body of the same request.
@@ -38,7 +38,7 @@ struct Download {
 pub(super) fn record_body_poll(bytes: usize) {
     _ = DOWNLOAD.try_with(|download| {
         let mut download = download.borrow_mut();
-        *download.new_bytes.get_or_insert(0) += bytes;
+        download.was_polled = true;
         download.has_unsent_data = bytes > 0;
     });
 }
@@ -84,7 +84,7 @@ struct DownloadLimit {
     allowance: Option<Allowance>,
     /// When hyper began to wait for the client to take data.
     wait_start: Option<Tick>,
-    /// The connection's `response_bytes` when this stream last moved.
+    /// The connection's `written_bytes` when this stream last moved.
     credited_bytes: u64,
     timer: RequestTimer,
 }
@@ -101,8 +101,8 @@ impl DownloadLimit {
     }
 
     fn record_progress(&mut self) {
-        let bytes = DOWNLOAD.with(|download| download.borrow_mut().new_bytes.take());
-        let (Some(bytes), Some(allowance)) = (bytes, &mut self.allowance) else {
+        let was_polled = DOWNLOAD.with(|it| std::mem::take(&mut it.borrow_mut().was_polled));
+        let (true, Some(allowance)) = (was_polled, &mut self.allowance) else {
             return;
         };
         if let Some(start) = self.wait_start.take() {
@@ -110,8 +110,7 @@ impl DownloadLimit {
             self.timer.stop();
         }
         // The streams share one link, so one that moves at all is credited with the bytes of all.
-        let total = &self.in_flight.connection().response_bytes;
-        let total = total.fetch_add(bytes as u64, Relaxed) + bytes as u64;
+        let total = self.in_flight.connection().written_bytes.load(Relaxed);
         let credit = total - self.credited_bytes;
         allowance.record_bytes(credit.try_into().unwrap_or(usize::MAX));
         self.credited_bytes = total;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::connection::{Connection, Requests};
 use super::executor::SLOW_DOWNLOAD;
-use super::limits::{TimeLimit, now};
+use super::limits::{Limits, TimeLimit, now};
 use super::traffic::Traffic;
 use crate::clock::Tick;
 use crate::driver::DriverChoice;
@@ -203,10 +203,13 @@ impl Lifecycle {
             // The acknowledgement may be queued behind all that the client has sent into a tunnel.
             (false, true) => start.timeout_after(longest_wait.duration),
             // The GOAWAY may be queued behind responses that are still in the client's receive buffer.
+            // With no least rate, the client is taken to read them at the default one.
             (false, false) => {
-                let sent = connection.response_bytes.load(Relaxed);
-                let seconds = sent.checked_div(limits.download.bytes_per_second.into());
-                let reading = Duration::from_secs(seconds.unwrap_or(0)).min(longest_wait.duration);
+                let rate = Some(limits.download).filter(|it| it.allowance().is_some());
+                let rate = rate.unwrap_or_else(|| Limits::new().download);
+                let seconds =
+                    connection.written_bytes.load(Relaxed) / u64::from(rate.bytes_per_second);
+                let reading = Duration::from_secs(seconds).min(rate.grace);
                 start.after(reading).timeout_after(limits.header.duration)
             }
         };

@@ -1,12 +1,15 @@
 //! The service that hyper calls, which puts the limits on each request and calls the user's.
 
+use std::any::Any;
+use std::mem;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use axum::BoxError;
 use axum::extract::ConnectInfo;
+use axum::routing::MethodRouter;
+use axum::{BoxError, Router};
 use http::header::CONNECTION;
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use http_body::Body;
@@ -28,6 +31,18 @@ use super::upload::{Upload, UploadBody, UploadRate};
 /// [`TimedOut`](std::io::ErrorKind::TimedOut). See [`Server::serve_connection`](super::Server::serve_connection)
 /// for an example.
 pub type RequestBody = axum::body::Body;
+
+/// Until axum's routers have been given their state, they build their layers anew for each request. A limit
+/// on concurrency would then limit nothing.
+pub(super) fn build_layers<S: 'static>(mut service: S) -> S {
+    let any: &mut dyn Any = &mut service;
+    if let Some(router) = any.downcast_mut::<Router>() {
+        *router = mem::take(router).with_state(());
+    } else if let Some(router) = any.downcast_mut::<MethodRouter>() {
+        *router = mem::take(router).with_state(());
+    }
+    service
+}
 
 pub(super) struct LimitedService<S> {
     pub(super) service: TowerToHyperService<S>,

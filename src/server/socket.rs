@@ -3,6 +3,7 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -160,6 +161,7 @@ impl AsyncWrite for Socket {
         let poll = shared.poll_write_side(&self.connection, cx, |it, cx| it.poll_write(cx, buf));
         if let Poll::Ready(Ok(written)) = poll {
             shared.traffic.record_write(&[IoSlice::new(buf)], written);
+            (self.connection.written_bytes).fetch_add(written as u64, Relaxed);
         }
         poll
     }
@@ -175,6 +177,7 @@ impl AsyncWrite for Socket {
         });
         if let Poll::Ready(Ok(written)) = poll {
             shared.traffic.record_write(bufs, written);
+            (self.connection.written_bytes).fetch_add(written as u64, Relaxed);
         }
         poll
     }

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Wake, Waker, ready};
 use std::time::Duration;
 use std::{fmt, io};
@@ -108,6 +109,16 @@ struct Progress {
     /// The task that is polling the body or waiting for it. A wake-up takes it.
     reader: Option<Waker>,
     outcome: Option<Outcome>,
+    /// The upload clock's time and `average_bytes` when this body last kept its rate.
+    last_in_time: (Tick, f64),
+}
+
+impl Progress {
+    /// Whether `bytes`, since this body last kept its rate, are enough at `time`.
+    fn is_enough(&self, bytes: f64, time: Tick) -> bool {
+        let seconds = time.since(self.last_in_time.0).as_secs_f64();
+        bytes > f64::from(self.rate.bytes_per_second) * seconds
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -141,7 +152,10 @@ impl Upload {
     /// Records the outcome, unless there is one. Returns the waker of a reader that is waiting.
     fn finish(&self, outcome: Outcome) -> Option<Waker> {
         let mut progress = self.progress.lock();
-        progress.outcome.get_or_insert(outcome);
+        if progress.outcome.is_none() {
+            progress.outcome = Some(outcome);
+            self.connection.upload_clock.lock().open_bodies -= 1;
+        }
         self.set_unread(&mut progress, false, now());
         progress.reader.take()
     }
@@ -176,6 +190,12 @@ impl Upload {
     fn record_data(&self, bytes: usize) {
         let progress = &mut *self.progress.lock();
         let (time, _) = self.set_unread(progress, true, now());
+        let mut clock = self.connection.upload_clock.lock();
+        clock.average_bytes += bytes as f64 / clock.open_bodies.max(1) as f64;
+        if progress.is_enough(bytes as f64, time) {
+            progress.last_in_time = (time, clock.average_bytes);
+        }
+        drop(clock);
         let wait_start = progress.wait_start.take();
         if let Some(allowance) = &mut progress.allowance {
             if let Some(start) = wait_start {
@@ -193,7 +213,17 @@ impl Upload {
         progress.reader.as_ref()?;
         let (time, stop) = self.set_unread(progress, false, now);
         let start = *progress.wait_start.get_or_insert(time);
-        let on_clock = progress.allowance?.deadline(start);
+        let mut on_clock = progress.allowance?.deadline(start);
+        // Uploads share a link and a window, so one may wait long for its turn. It gets a new grace if
+        // the others have moved enough for all.
+        if on_clock <= time {
+            let average = self.connection.upload_clock.lock().average_bytes;
+            if progress.is_enough(average - progress.last_in_time.1, time) {
+                (progress.last_in_time, progress.wait_start) = ((time, average), Some(time));
+                progress.allowance = progress.rate.allowance();
+                on_clock = progress.allowance?.deadline(time);
+            }
+        }
         let deadline = match on_clock.since(time) {
             _ if on_clock == Tick::NEVER => return None,
             Duration::ZERO => now.minus(time.since(on_clock)),
@@ -232,7 +262,11 @@ pub(super) struct UploadBody {
 impl UploadBody {
     pub(super) fn new(body: Incoming, connection: &Arc<Connection>) -> Self {
         let rate = connection.limits.upload;
-        connection.upload_clock.lock().add_unread(now());
+        let (mut clock, now) = (connection.upload_clock.lock(), now());
+        clock.add_unread(now);
+        clock.open_bodies += 1;
+        let last_in_time = (clock.read(now), clock.average_bytes);
+        drop(clock);
         let upload = Arc::new(Upload {
             connection: Arc::clone(connection),
             progress: Mutex::new(Progress {
@@ -242,6 +276,7 @@ impl UploadBody {
                 is_unread: true,
                 reader: None,
                 outcome: None,
+                last_in_time,
             }),
         });
         Self {
@@ -323,6 +358,9 @@ impl Body for UploadBody {
 
 impl Drop for UploadBody {
     fn drop(&mut self) {
+        if self.in_flight.is_some() {
+            (self.upload.connection.has_dropped_body).store(true, Relaxed);
+        }
         self.finish(Outcome::EndedOrDropped);
     }
 }

@@ -1,4 +1,4 @@
-//! The clock on which the uploads of one connection are timed.
+//! The clock on which the uploads of one connection are timed, and their average progress.
 
 use std::time::Duration;
 
@@ -13,6 +13,10 @@ use crate::clock::Tick;
 #[derive(Default)]
 pub(super) struct UploadClock {
     unread_bodies: usize,
+    /// How many bodies have not ended.
+    pub(super) open_bodies: usize,
+    /// How many bytes each body would have had, if every frame were shared out among the open ones.
+    pub(super) average_bytes: f64,
     /// When the clock last stopped.
     stopped_at: Tick,
     /// The total length of the stops that have ended.

@@ -62,6 +62,14 @@ pub fn slow_link(stream: DuplexStream, bytes_per_second: usize) -> DuplexStream 
     client
 }
 
+/// As [`slow_link`], with the slow direction towards the server.
+pub fn slow_uplink(mut stream: DuplexStream, bytes_per_second: usize) -> DuplexStream {
+    let (client, link) = tokio::io::duplex(KIB);
+    let mut link = slow_link(link, bytes_per_second);
+    tokio::spawn(async move { tokio::io::copy_bidirectional(&mut link, &mut stream).await });
+    client
+}
+
 pub enum Client {
     Http1(http1::SendRequest<Body>),
     Http2(http2::SendRequest<Body>),

@@ -78,6 +78,26 @@ async fn downloads_that_share_a_slow_link_are_spared_though_each_is_below_the_ra
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_download_is_credited_with_the_bytes_of_the_tunnels_beside_it() {
+    let flood = async |request| {
+        app::upgrade(request, async |mut stream| {
+            while stream.write_all(&[0; 16 * KIB]).await.is_ok() {}
+        })
+    };
+    let (stream, _served) = open(
+        &Server::new(),
+        app().route("/flood", axum::routing::any(flood)),
+    );
+    let mut client = Client::new(slow_link(stream, 24 * KIB), Version::HTTP_2).await;
+    client.fetch("/").await.unwrap();
+    for _ in 0..4 {
+        let mut tunnel = client.upgrade("/flood").await;
+        tokio::spawn(async move { tokio::io::copy(&mut tunnel, &mut tokio::io::sink()).await });
+    }
+    assert_eq!(client.fetch("/download/8000000").await.unwrap(), 8_000_000);
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_unread_http2_response_is_reset_alone() {
     // All of the second response but its last byte fits the window.
     for bytes in [MIB, WINDOW as usize + 1] {

@@ -79,15 +79,29 @@ async fn an_http2_client_that_ignores_the_goaway_has_the_header_timeout_more() {
 #[tokio::test(start_paused = true)]
 async fn an_http2_client_first_has_time_to_read_what_it_was_sent() {
     // The pipe takes the whole response, as a large receive buffer does.
-    let ((client, stream), start) = (tokio::io::duplex(2 * MIB), Instant::now());
-    let connection = tokio::spawn(Server::new().serve_connection(stream, app()));
-    let mut client = Client::new(slow_link(client, 10 * KIB), Version::HTTP_2).await;
-    let mut response = client.get("/download/1000000").await.unwrap();
-    while response.frame().await.transpose().unwrap().is_some() {
-        assert!(start.elapsed() > secs(95) || !connection.is_finished());
+    for server in [Server::new(), Server::new().min_download_rate(0, HOUR)] {
+        let ((client, stream), start) = (tokio::io::duplex(2 * MIB), Instant::now());
+        let connection = tokio::spawn(server.serve_connection(stream, app()));
+        let mut client = Client::new(slow_link(client, 10 * KIB), Version::HTTP_2).await;
+        let mut response = client.get("/download/1000000").await.unwrap();
+        while response.frame().await.transpose().unwrap().is_some() {
+            assert!(start.elapsed() > secs(95) || !connection.is_finished());
+        }
+        connection.await.unwrap();
+        assert_between(start.elapsed(), 97, 99);
     }
-    connection.await.unwrap();
-    assert_between(start.elapsed(), 97, 99);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_body_that_hyper_drains_is_not_taken_for_a_slow_head() {
+    let (mut client, served) = open(&Server::new(), app());
+    let head = b"POST /missing HTTP/1.1\r\nhost: test\r\ncontent-length: 12000\r\n\r\n";
+    client
+        .write_all(&[&head[..], &[b'x'; 12_000]].concat())
+        .await
+        .unwrap();
+    assert!(read_until(&mut client, "\r\n\r\n").await.contains("404"));
+    assert_near(served.lifetime().await, secs(60));
 }
 
 #[tokio::test(start_paused = true)]

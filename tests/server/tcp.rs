@@ -26,6 +26,29 @@ async fn listen() -> (TcpListener, SocketAddr) {
     (listener, address)
 }
 
+#[tokio::test]
+async fn a_routers_layers_are_shared_by_all_its_connections() {
+    let running = std::sync::Arc::new(tokio::sync::Mutex::new(()));
+    let alone = async move || {
+        let Ok(_running) = running.try_lock() else {
+            return "overlapped";
+        };
+        sleep(ms(20)).await;
+        "alone"
+    };
+    let app = (axum::Router::new().route("/", axum::routing::get(alone)))
+        .layer(tower::limit::ConcurrencyLimitLayer::new(1));
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(async { Server::new().serve(listener, app, pending::<()>()).await });
+    let ask = async |version| {
+        let socket = TcpStream::connect(address).await.unwrap();
+        text(Client::new(socket, version).await.get("/").await).await
+    };
+    let answers = futures::future::join_all(VERSIONS.repeat(2).into_iter().map(ask)).await;
+    assert_eq!(answers, ["alone"; 4]);
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn serve_gives_the_peers_address_and_ends_its_requests_after_the_signal() {
     for version in VERSIONS {

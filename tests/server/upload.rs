@@ -157,6 +157,34 @@ async fn only_the_time_for_which_another_body_is_unread_is_free() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn uploads_that_wait_their_turn_on_one_link_are_spared() {
+    for (count, size, link) in [(2, 2 * MIB, 32 * KIB), (32, 256 * KIB, 64 * KIB)] {
+        let (stream, _served) = open(&Server::new(), app());
+        let mut client = Client::new(slow_uplink(stream, link), Version::HTTP_2).await;
+        client.fetch("/").await.unwrap();
+        let mut replies = Vec::new();
+        for _ in 0..count {
+            replies.push(client.post("/upload", vec![0; size].into()).await);
+        }
+        for reply in join_all(replies).await {
+            assert_eq!(text(reply).await, size.to_string());
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_timeout_layer_ends_uploads_that_a_queued_request_excuses() {
+    let app = (app().layer(tower::limit::GlobalConcurrencyLimitLayer::new(1))).layer(
+        TimeoutLayer::with_status_code(StatusCode::GATEWAY_TIMEOUT, secs(60)),
+    );
+    let (mut client, _served) = connect_to(&Server::new(), app, Version::HTTP_2).await;
+    let (start, reply) = (Instant::now(), client.post("/upload", stalled()).await);
+    let _queued = client.post("/upload", stalled()).await;
+    assert_eq!(reply.await.unwrap().status(), StatusCode::GATEWAY_TIMEOUT);
+    assert_near(start.elapsed(), secs(60));
+}
+
+#[tokio::test(start_paused = true)]
 async fn slow_uploads_do_not_excuse_each_other() {
     let (mut client, _served) = connect(&Server::new(), Version::HTTP_2).await;
     let mut replies = Vec::new();
