@@ -1,5 +1,5 @@
-//! Everything that relies on how tokio works inside. tokio promises little of it, so it decides only
-//! order and speed. `docs/tokio-assumptions.md` lists each assumption, and what happens without it.
+//! Everything that relies on how tokio works inside. tokio promises little of it.
+//! `docs/tokio-assumptions.md` lists each assumption, and what happens without it.
 
 mod assumptions;
 mod current_runtime;
