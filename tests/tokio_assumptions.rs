@@ -1,5 +1,5 @@
 //! What the driver reads from tokio and tokio does not promise. A failure here, with a new tokio, means
-//! that order or speed has suffered: see "What we assume of tokio" in `docs/design.md`.
+//! that order or speed has suffered: see `docs/tokio-assumptions.md`.
 
 mod support;
 
