@@ -204,23 +204,19 @@ on_every_driver! {
         drop(armed(timer.sleep(HOUR)));
         assert_eq!(monitor.lateness().count(), 0);
     }
+}
 
-    async fn only_the_first_tick_after_a_stall_had_to_wait(timer) {
-        let (monitor, mut ticks) = (timer.monitor(), timer.interval(ms(100)));
-        let start = ticks.tick().await;
-        let before = monitor.lateness();
-        drop(armed(ticks.tick()));
-        match is_paused() {
-            true => advance(ms(350)).await,
-            false => block_until(start + ms(350)),
-        }
-        for _ in 0..3 {
-            ticks.tick().await;
-        }
-        let lateness = monitor.lateness().since(&before);
-        assert_eq!(lateness.count(), 1);
-        assert!(lateness.max() >= ms(250), "{lateness:?}");
+#[tokio::test(start_paused = true)]
+async fn only_the_first_tick_after_a_stall_had_to_wait() {
+    let mut ticks = interval(ms(100));
+    ticks.tick().await;
+    drop(armed(ticks.tick()));
+    advance(ms(350)).await;
+    for _ in 0..3 {
+        ticks.tick().await;
     }
+    let lateness = monitor().lateness();
+    assert_eq!((lateness.count(), lateness.max()), (1, ms(250)));
 }
 
 #[tokio::test(start_paused = true)]

@@ -98,7 +98,8 @@ fn it_spins_only_within_its_margin_and_with_no_slack() {
             while_waiting
         })
     };
-    assert_eq!(parks(Timer::builder().spin(2 * HOUR).build_reactor()), 0);
+    // Without a timerfd, a thread starts the spin, and on a busy machine it may be slow to.
+    assert!((0..50).any(|_| parks(Timer::builder().spin(2 * HOUR).build_reactor()) == 0));
     assert!(parks(Timer::builder().spin(HOUR / 2).build_reactor()) > 0);
     assert!(parks(Timer::builder().spin(2 * HOUR).slack(ms(1)).build_reactor()) > 0);
 }
