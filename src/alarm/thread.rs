@@ -61,9 +61,12 @@ impl TimerThread {
         WakeUp::new(&self.state, waker)
     }
 
-    /// Has the timer thread wake `waker` at once. The waker must not panic.
-    pub(crate) fn wake(&self, waker: Waker) {
-        self.state.replace(None, Some((Tick::MIN, waker)));
+    /// Has the shared thread wake `waker` at once. The waker must not panic. A loom model cannot have a
+    /// static thread, and wakes it itself.
+    pub(crate) fn wake_from_shared(waker: Waker) {
+        if !cfg!(all(test, pairing_timer_loom)) {
+            Self::shared().state.replace(None, Some((Tick::MIN, waker)));
+        }
     }
 }
 
