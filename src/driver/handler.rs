@@ -7,11 +7,11 @@
 //! The alarm may leave some timers for the end of tokio's turn: see [`RunPlan`]. They stay queued, and a
 //! second run fires them then. If tokio does not make that one, the alarm's next firing does.
 
+use std::iter::once;
 use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
 
 use parking_lot::Mutex;
-use smallvec::{SmallVec, smallvec};
 
 use super::claim_state::this_thread;
 use super::shard::Shard;
@@ -35,7 +35,7 @@ pub(super) fn new_shard(set: &Arc<ShardSet>) -> Arc<Shard> {
             deferred: Deferred::new(Arc::clone(&after_turn).into()),
             after_turn,
         });
-        Shard::new(set.id, Arc::clone(&set.reached), handler.into())
+        Shard::new(set.id, Arc::clone(&set.progress), handler.into())
     })
 }
 
@@ -102,11 +102,8 @@ impl AfterTurn {
             timeouts_by,
         };
         let last_search = set.run_lock.lock();
-        let mut others = SmallVec::new();
-        if last_search.replace(limits.due_by) != limits.due_by {
-            others = set.select(|it| it.alarm_at() <= limits.due_by && !std::ptr::eq(it, &*shard));
-        }
-        run.fire_in_order(&others, limits);
+        let fires_others = last_search.replace(limits.due_by) != limits.due_by;
+        run.fire_in_order(fires_others, limits);
         let live = run.finish();
         drop(last_search);
         let (driver, fired) = (set.id, run.woken);
@@ -153,26 +150,31 @@ impl<'a> Run<'a> {
         }
     }
 
-    fn fire_in_order(&mut self, others: &[Arc<Shard>], limits: Limits) {
-        // Each shard, a lower bound on its next deadline, and whether it has been fired yet.
-        let mut shards: SmallVec<[_; 8]> = smallvec![(self.own, self.own.alarm_at(), false)];
-        shards.extend(others.iter().map(|it| (&**it, it.alarm_at(), false)));
-        while let Some(first) =
-            (shards.iter().map(|it| it.1).min()).filter(|&it| it <= limits.due_by)
-        {
-            let until = first.after(RESOLUTION).previous().min(limits.due_by);
+    /// Each step looks at the shards afresh, since the tasks that the last one woke may have started timers.
+    fn fire_in_order(&mut self, fires_others: bool, limits: Limits) {
+        let (set, own, mut fired_until) = (self.set, self.own, Tick::MIN);
+        let is_other = |it: &Shard| it.alarm_at() <= limits.due_by && !std::ptr::eq(it, own);
+        while fired_until < limits.due_by {
+            let others = fires_others.then(|| set.select(is_other));
+            let shards = || once(own).chain(others.iter().flatten().map(|it| &**it));
+            let step_end = |next: fn(&Shard) -> Tick| {
+                let first = shards().map(next).fold(Tick::NEVER, Tick::min);
+                first.max(fired_until.next()).after(RESOLUTION).previous()
+            };
+            // Most runs have one step, which the alarms show with no lock.
+            let until = match step_end(Shard::alarm_at) >= limits.due_by {
+                true => limits.due_by,
+                false => step_end(|it| it.lock().queue.first_key()).min(limits.due_by),
+            };
             // A timeout may hold a sleep of this step that is fired after it. That sleep is ready from here on.
-            self.set.reached.raise(until);
-            for (shard, next, is_started) in shards.iter_mut().filter(|it| it.1 <= until) {
-                *next = self.fire(shard, until, !std::mem::replace(is_started, true), limits);
-            }
+            set.progress.reached.raise(until);
+            shards().for_each(|it| self.fire(it, until, fired_until == Tick::MIN, limits));
+            fired_until = until;
         }
-        self.set.reached.raise(limits.due_by);
     }
 
-    /// Fires the timers of `shard` up to `until`, and returns its next deadline, or `NEVER` if it is to be
-    /// fired no further. It releases the lock to wake each full batch.
-    fn fire(&mut self, shard: &Shard, until: Tick, is_first_step: bool, limits: Limits) -> Tick {
+    /// Fires the timers of `shard` up to `until`. It releases the lock to wake each full batch.
+    fn fire(&mut self, shard: &Shard, until: Tick, is_first_step: bool, limits: Limits) {
         let mut state = shard.lock();
         if is_first_step && state.queue.first_key() <= limits.timeouts_by.max(until) {
             state.queue.prefetch_due(limits.due_by);
@@ -181,7 +183,7 @@ impl<'a> Run<'a> {
         loop {
             let next = state.queue.first_key();
             if next > until {
-                return next;
+                return;
             }
             if work >= WakeBatch::CAPACITY {
                 sync::unlock_fair(state);
@@ -198,7 +200,7 @@ impl<'a> Run<'a> {
             }
             if next > limits.timeouts_by && state.queue.is_first_a_timeout() {
                 self.has_held_timeout |= std::ptr::eq(shard, self.own);
-                return Tick::NEVER;
+                return;
             }
             self.push(state.fire_first());
             work += 1;

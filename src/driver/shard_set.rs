@@ -7,15 +7,15 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use super::DriverId;
+use super::progress::Progress;
 use super::shard::Shard;
-use crate::clock::{SharedTick, Tick};
+use crate::clock::Tick;
 use crate::sync::ReentrantMutex;
 
 pub(super) struct ShardSet {
     pub(super) id: DriverId,
     shards: Mutex<Vec<Arc<Shard>>>,
-    /// The driver is known to have passed the deadlines up to this one, so their sleeps are ready.
-    pub(super) reached: Arc<SharedTick>,
+    pub(super) progress: Arc<Progress>,
     /// Held while a run fires timers, and so while it wakes wakers, which may start another run. It
     /// holds the time up to which the last run looked for shards with due timers.
     pub(super) run_lock: ReentrantMutex<Cell<Tick>>,
@@ -29,7 +29,7 @@ impl ShardSet {
         Arc::new(Self {
             id,
             shards: Mutex::default(),
-            reached: Arc::new(SharedTick::new(Tick::MIN)),
+            progress: Arc::new(Progress::new()),
             run_lock: ReentrantMutex::new(Cell::new(Tick::MIN)),
             #[cfg(feature = "reactor")]
             has_warned: false.into(),

@@ -1,6 +1,7 @@
 //! The public API, as a user calls it.
 
 mod busy_runtime;
+mod catching_up;
 mod channel;
 mod deadline;
 mod delay_map;
