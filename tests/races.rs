@@ -39,7 +39,7 @@ struct Deadlines {
 /// The output is whether the earlier timer won.
 type Race = fn(Form, Deadlines) -> BoxFuture<'static, bool>;
 
-const RACES: [(&str, Race); 4] = [
+const RACES: [(&str, Race); 6] = [
     ("a timeout around a set of sleeps", |form, at| {
         timeout_around_a_set(form.clone(), form, at)
     }),
@@ -51,16 +51,35 @@ const RACES: [(&str, Race); 4] = [
         Form::tokio().wrap(at.later, inner.map(drop))
     }),
     ("a timeout beside a later sleep", |form, at| {
+        timeout_beside_a_later_sleep(form, at.first_step, at)
+    }),
+    ("a new timeout beside a later sleep", |form, at| {
+        timeout_beside_a_later_sleep(form, at.earlier - ms(2), at)
+    }),
+    ("a timeout for each sleep of a set", |form, at| {
         Box::pin(async move {
-            let mut whole_job = form.sleep_until(at.later);
-            let first_step = select(form.sleep_until(at.first_step), &mut whole_job);
-            matches!(first_step.await, Either::Left(_)) && {
-                let call = select(form.wrap(at.earlier, pending()), whole_job);
-                matches!(call.await, Either::Left(_))
-            }
+            let sleeps = [0, 10].map(|n| form.sleep_until(at.earlier + ms(n)));
+            let mut set = FuturesUnordered::from_iter(sleeps);
+            set.next().await;
+            form.wrap(at.later, set.count().map(drop)).await
         })
     }),
 ];
+
+fn timeout_beside_a_later_sleep(
+    form: Form,
+    start: Instant,
+    at: Deadlines,
+) -> BoxFuture<'static, bool> {
+    Box::pin(async move {
+        let mut whole_job = form.sleep_until(at.later);
+        let first_step = select(form.sleep_until(start), &mut whole_job);
+        matches!(first_step.await, Either::Left(_)) && {
+            let call = select(form.wrap(at.earlier, pending()), whole_job);
+            matches!(call.await, Either::Left(_))
+        }
+    })
+}
 
 fn timeout_around_a_set(form: Form, sleeper: Form, at: Deadlines) -> BoxFuture<'static, bool> {
     let first_step = form.sleep_until(at.first_step);
