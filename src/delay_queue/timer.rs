@@ -72,7 +72,7 @@ impl QueueTimer {
             Tick::NEVER => self.driver.now_tick().after(Duration::MAX),
             _ => deadline,
         };
-        let status = (entry.as_mut()).poll(|| Tick::NEVER, waker, at, &self.driver);
+        let status = (entry.as_mut()).poll(Tick::NEVER, waker, at, &self.driver);
         if status == Status::Fired {
             entry.record_lateness(deadline, self.driver.now_tick());
         }

@@ -124,7 +124,7 @@ impl Driver {
             Box::pin(Entry::new(Origin::caller())),
             Arc::clone(&self.wakes).into(),
         );
-        let status = (entry.as_mut()).poll(|| Tick::MIN, &waker, || Tick(deadline), self);
+        let status = (entry.as_mut()).poll(Tick::MIN, &waker, || Tick(deadline), self);
         (entry, status)
     }
 
@@ -149,7 +149,7 @@ impl Driver {
             Box::pin(entry),
             Arc::new(Logged(deadline, Arc::clone(log))).into(),
         );
-        let status = (entry.as_mut()).poll(|| Tick::MIN, &waker, || Tick(deadline), self);
+        let status = (entry.as_mut()).poll(Tick::MIN, &waker, || Tick(deadline), self);
         assert_eq!(status, Status::Waiting);
         entry
     }

@@ -7,11 +7,11 @@
 //! The alarm may leave some timers for the end of tokio's turn: see [`RunPlan`]. They stay queued, and a
 //! second run fires them then. If tokio does not make that one, the alarm's next firing does.
 
-use std::iter::once;
 use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
 
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 
 use super::claim_state::this_thread;
 use super::shard::Shard;
@@ -155,10 +155,12 @@ impl<'a> Run<'a> {
         let (set, own, mut fired_until) = (self.set, self.own, Tick::MIN);
         let is_other = |it: &Shard| it.alarm_at() <= limits.due_by && !std::ptr::eq(it, own);
         while fired_until < limits.due_by {
-            let others = fires_others.then(|| set.select(is_other));
-            let shards = || once(own).chain(others.iter().flatten().map(|it| &**it));
+            let others = match fires_others {
+                true => set.select(is_other),
+                false => SmallVec::new(),
+            };
             let step_end = |next: fn(&Shard) -> Tick| {
-                let first = shards().map(next).fold(Tick::NEVER, Tick::min);
+                let first = others.iter().fold(next(own), |min, it| min.min(next(it)));
                 first.max(fired_until.next()).after(RESOLUTION).previous()
             };
             // Most runs have one step, which the alarms show with no lock.
@@ -168,7 +170,10 @@ impl<'a> Run<'a> {
             };
             // A timeout may hold a sleep of this step that is fired after it. That sleep is ready from here on.
             set.progress.reached.raise(until);
-            shards().for_each(|it| self.fire(it, until, fired_until == Tick::MIN, limits));
+            self.fire(own, until, fired_until == Tick::MIN, limits);
+            for other in &others {
+                self.fire(other, until, fired_until == Tick::MIN, limits);
+            }
             fired_until = until;
         }
     }

@@ -1,11 +1,11 @@
 //! Finding the runtime that a new timer is to join.
 //!
-//! Asking tokio clones an `Arc` that all the workers share. A task in a loop drops one timeout and starts
-//! the next in the same poll, so the answer is skipped if all of these hold:
+//! Asking tokio clones an `Arc` that all the workers share. A task in a loop ends one timeout or tick and
+//! starts the next in the same poll, so the answer is skipped if all of these hold:
 //!
 //! - This thread has run a task of a multi-thread runtime. That is its *home*.
-//! - The last timer that it dropped was in its home, and had the waker of a tokio task.
-//! - The new timer has that waker too, and is polled in the task that dropped the last.
+//! - The last timer that ended on it was in its home, and had the waker of a tokio task.
+//! - The new timer has that waker too, and is polled in the task that ended the last.
 //! - tokio is built without `test-util`. A task that has entered another runtime meanwhile gets a timer
 //!   of its home all the same, which is harmless only if no clock can be paused.
 
@@ -38,7 +38,7 @@ const BUSY: u64 = 1024;
 thread_local! {
     /// This thread's home, and the vtable of its tasks' wakers.
     static HOME: Cell<Option<(runtime::Id, *const RawWakerVTable)>> = const { Cell::new(None) };
-    /// The task that last dropped a timer of the home here, and the data of that timer's waker.
+    /// The task that last ended a timer of the home here, and the data of that timer's waker.
     static LAST: Cell<Option<(task::Id, *const ())>> = const { Cell::new(None) };
     static LOOK_UPS: Cell<u64> = const { Cell::new(1) };
 }
@@ -74,9 +74,9 @@ fn count_look_up() {
     }
 }
 
-/// Records that a timer of `runtime`, whose last poll had `waker`, is being dropped.
+/// Records that a timer of `runtime`, whose last poll had `waker`, is being dropped or started again.
 #[inline(always)]
-pub(crate) fn note_dropped_timer(runtime: impl FnOnce() -> Option<runtime::Id>, waker: &Waker) {
+pub(crate) fn note_ended_wait(runtime: impl FnOnce() -> Option<runtime::Id>, waker: &Waker) {
     if let Some((home, vtable)) = HOME.get().filter(|_| !CAN_PAUSE) {
         let is_of_home = std::ptr::eq(vtable, waker.vtable()) && runtime() == Some(home);
         let task = task::try_id().filter(|_| is_of_home);

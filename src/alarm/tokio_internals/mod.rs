@@ -22,7 +22,7 @@ mod yielding_task;
 use std::cell::Cell;
 
 pub(super) use assumptions::assumptions_hold;
-pub(crate) use current_runtime::{current_runtime, note_dropped_timer, runtime_of_new_timer};
+pub(crate) use current_runtime::{current_runtime, note_ended_wait, runtime_of_new_timer};
 pub(crate) use defer::Deferred;
 #[cfg(feature = "io")]
 pub(crate) use defer::is_on_scheduler;
