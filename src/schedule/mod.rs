@@ -65,8 +65,6 @@ pub(crate) struct Schedule<Id> {
     len: usize,
     /// The sequence number given out last.
     sequence: u64,
-    /// The node inserted last, while it is scheduled.
-    newest: Option<Id>,
     /// The deadline inserted last, and how many in a row have risen up to it.
     rising: (Tick, u64),
     /// Whether to do without windows and paths, to show what they are worth.
@@ -80,7 +78,6 @@ impl<Id: Copy + Eq> Schedule<Id> {
             windows: Windows::new(),
             len: 0,
             sequence: 0,
-            newest: None,
             rising: (Tick::MIN, 0),
             plain: false,
         }
@@ -142,19 +139,14 @@ impl<Id: Copy + Eq> Schedule<Id> {
         self.sequence += 1;
         let (id, rank) = self.assign_rank(s, node, deadline, self.sequence);
 
-        // Timeouts of one length arrive in order. With each as the child of the one before, they
-        // form a path, which is a valid heap on which delete-min has nothing to pair.
-        match self.newest.replace(node) {
-            Some(newest) if self.extends_path(s, newest, rank) => tree::adopt(s, newest, node),
+        // Timeouts of one length arrive in order, and so do equal deadlines. With each as the child of
+        // the one before, they form a path, which is a valid heap on which delete-min has nothing to pair.
+        let (is_plain, is_rising) = (self.is_plain(), self.rising.1 >= RISING_THRESHOLD);
+        let window = id.map_or(&mut self.base, |id| &mut self.windows.table[id]);
+        let is_in_order = !is_plain && (is_rising || deadline == window.bound.deadline());
+        match window.newest.replace(node) {
+            Some(newest) if is_in_order && s.rank(newest) < rank => tree::adopt(s, newest, node),
             _ => self.link(s, id, node, rank),
-        }
-    }
-
-    #[inline]
-    fn extends_path<S: Ranked<Id = Id>>(&self, s: &S, newest: Id, rank: Rank) -> bool {
-        self.rising.1 >= RISING_THRESHOLD && !self.is_plain() && {
-            let newest = s.rank(newest);
-            newest.window() == rank.window() && newest < rank
         }
     }
 
@@ -199,19 +191,11 @@ impl<Id: Copy + Eq> Schedule<Id> {
     /// Takes a scheduled node out.
     #[inline(always)]
     pub(crate) fn remove<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id) {
-        self.count_removed(node);
+        self.len -= 1;
         match WindowId::new(s.rank(node).window()) {
             Some(id) => self.windows.remove(s, id, node),
             None => self.base.remove(s, node),
         }
-    }
-
-    #[inline(always)]
-    fn count_removed(&mut self, node: Id) {
-        if self.newest == Some(node) {
-            self.newest = None;
-        }
-        self.len -= 1;
     }
 
     /// Gives a scheduled node a new deadline, behind the others that have it.

@@ -173,7 +173,7 @@ impl<Id: Copy + Eq> Schedule<Id> {
         });
         while let Some(node) = postponed.0 {
             postponed.delete(s, node);
-            self.count_removed(node);
+            self.len -= 1;
             self.reinsert(s, node, current_deadline(node));
         }
         walked

@@ -24,6 +24,8 @@ pub(super) struct Window<Id> {
     /// No node of the window ranks below this.
     pub(super) bound: Rank,
     pub(super) heap: Forest<Id>,
+    /// The node that was inserted last, while it is here.
+    pub(super) newest: Option<Id>,
     /// The window's own links in the heap of windows.
     pub(super) links: [Option<WindowId>; 3],
     /// How many nodes it holds, modulo 2¹⁶. Only a hint.
@@ -42,6 +44,7 @@ impl<Id: Copy + Eq> Window<Id> {
     pub(super) const EMPTY: Self = Self {
         bound: Rank::MAX,
         heap: Forest(None),
+        newest: None,
         links: [None; 3],
         load: 0,
         width: 0,
@@ -95,6 +98,7 @@ impl<Id: Copy + Eq> Window<Id> {
 
     #[inline(always)]
     pub(super) fn remove<S: Ranked<Id = Id>>(&mut self, s: &mut S, node: Id) {
+        self.newest.take_if(|it| *it == node);
         match self.heap.0 {
             Some(root) if self.is_paired && root != node => {
                 self.heap.0 = tree::delete(s, root, node)
@@ -112,7 +116,7 @@ impl<Id: Copy + Eq> Window<Id> {
         s: &mut S,
         mut picks: impl FnMut(&S, Id) -> bool,
     ) -> Forest<Id> {
-        self.is_paired = false;
+        (self.is_paired, self.newest) = (false, None);
         self.heap.extract_if(s, |s, node| {
             let picked = picks(s, node);
             self.load = self.load.wrapping_sub(picked.into());
