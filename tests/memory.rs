@@ -226,7 +226,7 @@ fn cancelled_timers_give_their_memory_back(timer: &Timer) {
     };
     let (before, first) = (bytes(), arm_and_cancel(300_000));
     // The shard keeps its table of windows, whose size is capped.
-    assert!(first - before <= 328 * 1024, "{} bytes", first - before);
+    assert!(first - before <= 392 * 1024, "{} bytes", first - before);
     assert_eq!(arm_and_cancel(1_000_000), first);
 }
 

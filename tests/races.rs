@@ -90,7 +90,7 @@ fn timeout_around_a_set(form: Form, sleeper: Form, at: Deadlines) -> BoxFuture<'
     })
 }
 
-/// Returns how many tasks saw the later timer win, or `None` if the stall began too late.
+/// Returns how many tasks saw the later timer win, or `None` if a task or the stall began too late.
 fn count_losses(runtime: &Runtime, race: Race, form: &Form, step: Duration) -> Option<usize> {
     let start = Instant::now();
     let at = Deadlines {
@@ -100,21 +100,25 @@ fn count_losses(runtime: &Runtime, race: Race, form: &Form, step: Duration) -> O
     };
     let spawn = |_| {
         let form = form.clone();
-        runtime.spawn(async move { race(form, at).await })
+        runtime.spawn(async move {
+            let is_in_time = Instant::now() < at.earlier;
+            (is_in_time, race(form, at).await)
+        })
     };
-    let tasks: Vec<_> = (0..TASKS).map(spawn).collect();
+    let mut tasks: Vec<_> = (0..TASKS).map(spawn).collect();
     block_until(start + 2 * step);
     let stall = move || async move {
         let is_in_time = Instant::now() < at.earlier;
         block_until(at.later + ms(5));
-        is_in_time
+        (is_in_time, true)
     };
-    let stalls = [(); WORKERS].map(|()| runtime.spawn(stall()));
+    tasks.extend([(); WORKERS].map(|()| runtime.spawn(stall())));
     // A thread that is woken for each task would take a processor from the workers.
     block_until(at.later + ms(15));
-    let [stalls, tasks] = [stalls.into(), tasks]
-        .map(|it: Vec<_>| runtime.block_on(or_hang(try_join_all(it))).unwrap());
-    (!stalls.contains(&false)).then(|| tasks.into_iter().filter(|won| !won).count())
+    let results = runtime.block_on(or_hang(try_join_all(tasks))).unwrap();
+    (results.into_iter())
+        .map(|(is_in_time, has_won)| is_in_time.then_some(usize::from(!has_won)))
+        .sum()
 }
 
 /// Adds up all rounds but the worst. On any timer, one worker that the system suspends at the wrong
