@@ -24,6 +24,15 @@ impl Grid {
     pub(crate) fn round_up(self, at: Tick) -> Tick {
         Tick(at.0 + self.0.0.saturating_sub(at.0) % STEP_NANOS)
     }
+
+    /// The last deadline of the millisecond that `key` belongs to. A key that was rounded up ends its
+    /// millisecond, and an exact one starts it.
+    pub(crate) fn end_of_millisecond(self, key: Tick) -> Tick {
+        match self.0 == Self::EXACT.0 {
+            true => key.after(Duration::from_nanos(STEP_NANOS - 1)),
+            false => key,
+        }
+    }
 }
 
 #[cfg(test)]

@@ -19,7 +19,7 @@ use super::shard_set::ShardSet;
 use super::wake_batch::WakeBatch;
 use crate::alarm::tokio_internals::Deferred;
 use crate::alarm::{RESOLUTION, RunPlan};
-use crate::clock::Tick;
+use crate::clock::{Grid, Tick};
 use crate::sync;
 use crate::trace::event;
 
@@ -87,7 +87,7 @@ impl AfterTurn {
     fn run(&self, due_by: Option<Tick>) -> Option<Tick> {
         let (set, shard) = (self.set.upgrade()?, self.shard.upgrade()?);
         let mut run = Run::new(&set, &shard);
-        let Some((start, plan)) = shard.plan_run(due_by) else {
+        let Some((start, grid, plan)) = shard.plan_run(due_by) else {
             run.finish();
             return None;
         };
@@ -100,6 +100,7 @@ impl AfterTurn {
             is_paused: start.is_paused(),
             due_by: due_by.min(start.now).min(Tick::NEVER.previous()),
             timeouts_by,
+            grid,
         };
         let last_search = set.run_lock.lock();
         let fires_others = last_search.replace(limits.due_by) != limits.due_by;
@@ -127,6 +128,7 @@ struct Limits {
     due_by: Tick,
     /// A shard is fired no further than its first timeout after this.
     timeouts_by: Tick,
+    grid: Grid,
 }
 
 struct Run<'a> {
@@ -161,7 +163,10 @@ impl<'a> Run<'a> {
             };
             let step_end = |next: fn(&Shard) -> Tick| {
                 let first = others.iter().fold(next(own), |min, it| min.min(next(it)));
-                first.max(fired_until.next()).after(RESOLUTION).previous()
+                match first > fired_until {
+                    true => limits.grid.end_of_millisecond(first),
+                    false => fired_until.after(RESOLUTION),
+                }
             };
             // Most runs have one step, which the alarms show with no lock.
             let until = match step_end(Shard::alarm_at) >= limits.due_by {

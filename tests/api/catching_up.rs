@@ -106,3 +106,80 @@ fn a_new_timeout_does_not_overtake_a_set_of_earlier_sleeps_that_was_waiting() {
         |form, at, set| form.wrap(at.later, set),
     );
 }
+
+/// The worker is suspended while it fires a crowded millisecond, and the next has a later timer.
+#[test]
+fn a_timer_does_not_overtake_one_that_is_a_millisecond_earlier() {
+    type Race = fn(&Form, Deadlines) -> Option<BoxFuture<'static, bool>>;
+    let timeout_beside_a_sleep: Race = |form, at| {
+        let timeout = register(Waker::noop(), form.wrap(at.earlier, pending()))?;
+        let race = select(timeout, form.sleep_until(at.later));
+        Some(race.map(|it| matches!(it, Either::Left(_))).boxed())
+    };
+    let timeout_around_a_set: Race = |form, at| {
+        let set = FuturesUnordered::from_iter([form.sleep_until(at.earlier)]);
+        let set = register(Waker::noop(), set.count().map(drop))?;
+        Some(form.wrap(at.later, set))
+    };
+    let attempt = |form: &Form, race: Race, lead| {
+        let (runtime, suspension) = (two_workers(), Suspension::new());
+        let workers = [(); 2].map(|()| Suspension::of_a_worker(&runtime));
+        let (_entered, earlier) = (runtime.enter(), Instant::now() + lead);
+        let later = earlier + ms(1);
+        let crowd = (0..100).map(|_| register(&suspension.waker, form.sleep_until(earlier)));
+        let _crowd: Vec<_> = crowd.collect::<Option<_>>()?;
+        let mut race = race(form, Deadlines { earlier, later })?;
+        (Instant::now() < earlier).then_some(())?;
+        block_until(later + ms(10));
+        drop(workers);
+
+        suspension.wait_for_start();
+        let poll = poll_with(Waker::noop(), &mut race);
+        drop(suspension);
+        Some(poll != Poll::Ready(false))
+    };
+    for form in Form::fired_by_tokios_driver() {
+        for race in [timeout_beside_a_sleep, timeout_around_a_set] {
+            assert!(
+                until_set_up(ms(16), |it| attempt(&form, race, it)),
+                "{form:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn timeouts_that_were_cancelled_do_not_hold_back_a_new_sleep() {
+    let attempt = |form: &Form, lead| {
+        let (runtime, [first, second]) = (two_workers(), [(); 2].map(|()| Suspension::new()));
+        let workers = [(); 2].map(|()| Suspension::of_a_worker(&runtime));
+        let (_entered, start) = (runtime.enter(), Instant::now() + lead);
+        let tokios = |at| tokio::time::sleep_until(start + ms(at));
+        let _before = register(&first.waker, tokios(0))?;
+        let _after = register(&second.waker, tokios(30))?;
+        let cancel = |_| register(Waker::noop(), form.wrap(start + ms(20), pending())).map(drop);
+        (0..100).try_for_each(cancel)?;
+        (Instant::now() < start).then_some(())?;
+        block_until(start + ms(35));
+        drop(workers);
+
+        let runtime = &runtime;
+        let on_another_thread = move || {
+            let _entered = runtime.enter();
+            let sleep = |at| register(Waker::noop(), form.sleep_until(start + ms(at)));
+            first.wait_for_start();
+            let _overdue = sleep(22);
+            drop(first);
+            second.wait_for_start();
+            let is_ready = sleep(25).is_none();
+            drop(second);
+            is_ready
+        };
+        Some(thread::scope(|it| {
+            it.spawn(on_another_thread).join().unwrap()
+        }))
+    };
+    for form in Form::fired_by_tokios_driver() {
+        assert!(until_set_up(ms(16), |it| attempt(&form, it)), "{form:?}");
+    }
+}
