@@ -161,7 +161,7 @@ mod accept_loops {
             ];
             Case::new(name, &[256], contenders)
                 .metrics(&["requests/s", "p99, µs"])
-                .rounds(75)
+                .rounds(151)
                 .fixed_size()
         })
     }

@@ -5,10 +5,12 @@
 
 use std::cell::RefCell;
 use std::fmt;
-use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
+
+use pin_project_lite::pin_project;
 
 use super::connection::{Connection, InFlight};
 use super::limits::now;
@@ -56,26 +58,37 @@ pub struct Executor(pub(super) Arc<Connection>);
 /// hyper calls this for each stream, and again for the sending half of a stream that is upgraded.
 impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Executor {
     fn execute(&self, stream: F) {
-        let mut limit = DownloadLimit::new(self.0.begin_request());
-        // Boxed, because an `async` block would hold a pinned future twice.
-        let mut stream = Box::pin(stream);
-        let task = poll_fn(move |cx| {
-            let poll = stream.as_mut().poll(cx);
-            limit.record_progress();
-            // Dropping an unfinished stream resets it.
-            if poll.is_ready() {
-                poll
-            } else {
-                limit.poll_expired(cx)
-            }
-        });
-        tokio::spawn(DOWNLOAD.scope(RefCell::default(), task));
+        let limit = DownloadLimit::new(self.0.begin_request());
+        tokio::spawn(DOWNLOAD.scope(RefCell::default(), LimitedStream { stream, limit }));
     }
 }
 
 impl fmt::Debug for Executor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Executor").finish_non_exhaustive()
+    }
+}
+
+pin_project! {
+    /// An `async` block in its place would hold the stream's future twice.
+    struct LimitedStream<F> {
+        #[pin]
+        stream: F,
+        limit: DownloadLimit,
+    }
+}
+
+impl<F: Future<Output = ()>> Future for LimitedStream<F> {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let this = self.project();
+        if this.stream.poll(cx).is_ready() {
+            return Poll::Ready(());
+        }
+        this.limit.record_progress();
+        // Dropping an unfinished stream resets it.
+        this.limit.poll_expired(cx)
     }
 }
 

@@ -63,6 +63,11 @@ pub(super) fn share(
 }
 
 impl SocketMonitor {
+    /// What a read or write locks, for prefetching.
+    pub(super) fn shared_state(&self) -> &impl Sized {
+        &*self.0
+    }
+
     /// Returns the traffic, and clears its `has_read`. Returns `None` if the stream is closed.
     pub(super) fn take_traffic(&self) -> Option<Traffic> {
         let mut shared = self.0.lock();

@@ -13,7 +13,7 @@ use super::shutdown::ShutdownGuard;
 use super::socket::SocketMonitor;
 use crate::clock::Tick;
 use crate::diagnostics::Origin;
-use crate::driver::DriverChoice;
+use crate::driver::{DriverChoice, prefetch};
 use crate::sleep::Sleep;
 use crate::sleep::budget::spend_budget;
 use crate::timeout::expiry::poll_expired;
@@ -84,6 +84,12 @@ impl Supervisor {
     }
 
     fn poll(&mut self, mut timer: Pin<&mut Sleep>, cx: &mut Context<'_>) -> Poll<()> {
+        // Among many connections these are rarely in the cache, and would be missed one after another.
+        prefetch_whole(&*self.connection);
+        prefetch_whole(self.socket.shared_state());
+        if let Some(hyper) = &self.hyper {
+            prefetch_whole(&**hyper);
+        }
         if timer.tick() == self.fired_at {
             // With no budget, hyper could not see the bytes that are waiting.
             ready!(spend_budget(cx));
@@ -128,5 +134,14 @@ impl Supervisor {
 impl Drop for Supervisor {
     fn drop(&mut self) {
         self.connection.close();
+    }
+}
+
+/// Starts to load each cache line of `value`, up to a page, since it may hold a service of any size.
+fn prefetch_whole<T: ?Sized>(value: &T) {
+    const LINE: usize = 64;
+    let start = std::ptr::from_ref(value).cast::<u8>();
+    for offset in (0..size_of_val(value).min(4096) + start.addr() % LINE).step_by(LINE) {
+        prefetch(start.wrapping_add(offset));
     }
 }
