@@ -58,6 +58,19 @@ pub struct Executor(pub(super) Arc<Connection>);
 /// hyper calls this for each stream, and again for the sending half of a stream that is upgraded.
 impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Executor {
     fn execute(&self, stream: F) {
+        if size_of::<F>() > LARGEST_UNBOXED_STREAM {
+            self.spawn(Box::pin(stream));
+        } else {
+            self.spawn(stream);
+        }
+    }
+}
+
+/// In a debug build, each wrapper around a future copies it on the stack, which a large one would overflow.
+const LARGEST_UNBOXED_STREAM: usize = 4096;
+
+impl Executor {
+    fn spawn(&self, stream: impl Future<Output = ()> + Send + 'static) {
         let limit = DownloadLimit::new(self.0.begin_request());
         tokio::spawn(DOWNLOAD.scope(RefCell::default(), LimitedStream { stream, limit }));
     }
