@@ -19,7 +19,7 @@ use super::shard_set::ShardSet;
 use super::wake_batch::WakeBatch;
 use crate::alarm::tokio_internals::Deferred;
 use crate::alarm::{RESOLUTION, RunPlan};
-use crate::clock::{Grid, Tick};
+use crate::clock::Tick;
 use crate::sync;
 use crate::trace::event;
 
@@ -87,7 +87,7 @@ impl AfterTurn {
     fn run(&self, due_by: Option<Tick>) -> Option<Tick> {
         let (set, shard) = (self.set.upgrade()?, self.shard.upgrade()?);
         let mut run = Run::new(&set, &shard);
-        let Some((start, grid, plan)) = shard.plan_run(due_by) else {
+        let Some((start, plan)) = shard.plan_run(due_by) else {
             run.finish();
             return None;
         };
@@ -100,7 +100,6 @@ impl AfterTurn {
             is_paused: start.is_paused(),
             due_by: due_by.min(start.now).min(Tick::NEVER.previous()),
             timeouts_by,
-            grid,
         };
         let last_search = set.run_lock.lock();
         let fires_others = last_search.replace(limits.due_by) != limits.due_by;
@@ -128,7 +127,6 @@ struct Limits {
     due_by: Tick,
     /// A shard is fired no further than its first timeout after this.
     timeouts_by: Tick,
-    grid: Grid,
 }
 
 struct Run<'a> {
@@ -157,22 +155,17 @@ impl<'a> Run<'a> {
         let (set, own, mut fired_until) = (self.set, self.own, Tick::MIN);
         let is_other = |it: &Shard| it.alarm_at() <= limits.due_by && !std::ptr::eq(it, own);
         while fired_until < limits.due_by {
+            // Before a later timeout is ready, a set of futures inside it must know which of them to poll.
+            self.batch.wake_all();
             let others = match fires_others {
                 true => set.select(is_other),
                 false => SmallVec::new(),
             };
-            let step_end = |next: fn(&Shard) -> Tick| {
-                let first = others.iter().fold(next(own), |min, it| min.min(next(it)));
-                match first > fired_until {
-                    true => limits.grid.end_of_millisecond(first),
-                    false => fired_until.after(RESOLUTION),
-                }
-            };
-            // Most runs have one step, which the alarms show with no lock.
-            let until = match step_end(Shard::alarm_at) >= limits.due_by {
-                true => limits.due_by,
-                false => step_end(|it| it.lock().queue.first_key()).min(limits.due_by),
-            };
+            // A default alarm is usually for `due_by` itself, and then its shard needs no lock here.
+            let until = (others.iter().map(Arc::as_ref).chain([own]))
+                .filter(|it| it.alarm_at() < limits.due_by)
+                .map(|it| it.end_of_next_step(fired_until))
+                .fold(limits.due_by, Tick::min);
             // A timeout may hold a sleep of this step that is fired after it. That sleep is ready from here on.
             set.progress.reached.raise(until);
             self.fire(own, until, fired_until == Tick::MIN, limits);

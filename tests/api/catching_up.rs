@@ -107,7 +107,7 @@ fn a_new_timeout_does_not_overtake_a_set_of_earlier_sleeps_that_was_waiting() {
     );
 }
 
-/// The worker is suspended while it fires a crowded millisecond, and the next has a later timer.
+/// The worker is suspended while it fires a millisecond, and the next has a later timer.
 #[test]
 fn a_timer_does_not_overtake_one_that_is_a_millisecond_earlier() {
     type Race = fn(&Form, Deadlines) -> Option<BoxFuture<'static, bool>>;
@@ -121,12 +121,12 @@ fn a_timer_does_not_overtake_one_that_is_a_millisecond_earlier() {
         let set = register(Waker::noop(), set.count().map(drop))?;
         Some(form.wrap(at.later, set))
     };
-    let attempt = |form: &Form, race: Race, lead| {
+    let attempt = |form: &Form, race: Race, crowd, lead| {
         let (runtime, suspension) = (two_workers(), Suspension::new());
         let workers = [(); 2].map(|()| Suspension::of_a_worker(&runtime));
         let (_entered, earlier) = (runtime.enter(), Instant::now() + lead);
         let later = earlier + ms(1);
-        let crowd = (0..100).map(|_| register(&suspension.waker, form.sleep_until(earlier)));
+        let crowd = (0..crowd).map(|_| register(&suspension.waker, form.sleep_until(earlier)));
         let _crowd: Vec<_> = crowd.collect::<Option<_>>()?;
         let mut race = race(form, Deadlines { earlier, later })?;
         (Instant::now() < earlier).then_some(())?;
@@ -139,11 +139,12 @@ fn a_timer_does_not_overtake_one_that_is_a_millisecond_earlier() {
         Some(poll != Poll::Ready(false))
     };
     for form in Form::fired_by_tokios_driver() {
-        for race in [timeout_beside_a_sleep, timeout_around_a_set] {
-            assert!(
-                until_set_up(ms(16), |it| attempt(&form, race, it)),
-                "{form:?}"
-            );
+        // tokio marks a few timers as fired before it wakes the first, so it needs a crowd.
+        for crowd in [100, if form.is_tokios() { 50 } else { 1 }] {
+            for race in [timeout_beside_a_sleep, timeout_around_a_set] {
+                let has_won = until_set_up(ms(16), |it| attempt(&form, race, crowd, it));
+                assert!(has_won, "{form:?}, behind {crowd}");
+            }
         }
     }
 }

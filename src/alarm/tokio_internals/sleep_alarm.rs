@@ -55,9 +55,9 @@ pub(in crate::alarm) struct SleepAlarm {
 impl SleepAlarm {
     /// Returns an alarm of the current runtime.
     pub(in crate::alarm) fn new(handler: Waker) -> Self {
-        let (clock, mut probe) = (RuntimeClock::of_current_runtime(), TokioSleep::none());
-        let mut wheel = WheelPosition::default();
-        wheel.find(clock.last_reading.now, |at| probe.reset(at) == Elapsed);
+        let (mut clock, mut probe) = (RuntimeClock::of_current_runtime(), TokioSleep::none());
+        let now = || clock.read(Caller::Poll, None).now;
+        let wheel = WheelPosition::new(now, |at| probe.reset(at) == Elapsed);
         Self {
             waker: AlarmWaker::new(handler),
             clock,

@@ -23,6 +23,22 @@ pub(super) struct WheelPosition {
 }
 
 impl WheelPosition {
+    /// Finds out where the runtime's milliseconds fall. A search fails if another thread advances the wheel
+    /// meanwhile, so it is repeated, but not for ever, since all fail after a shutdown.
+    pub(super) fn new(
+        mut now: impl FnMut() -> Tick,
+        mut has_reached: impl FnMut(Tick) -> bool,
+    ) -> Self {
+        let mut position = Self::default();
+        for _ in 0..8 {
+            position.find(now(), &mut has_reached);
+            if position.is_aligned {
+                break;
+            }
+        }
+        position
+    }
+
     /// Rounds `at` up as tokio will, if it is known where the runtime's milliseconds fall.
     pub(super) fn rounded_up(&self, at: Tick) -> Tick {
         let last = at.after(RESOLUTION - Duration::from_nanos(1));
@@ -86,6 +102,18 @@ mod tests {
             });
             assert_eq!(probes, 1);
         }
+    }
+
+    #[test]
+    fn it_finds_the_milliseconds_of_a_wheel_that_advances_during_the_search() {
+        let (start, mut probes) = (Tick(1 << 50), 0);
+        let (advanced, now) = (start.after(RESOLUTION), Tick(start.0 + 1_500_000));
+        let has_reached = |at| {
+            probes += 1;
+            at <= if probes < 25 { start } else { advanced }
+        };
+        let position = WheelPosition::new(|| now, has_reached);
+        assert_eq!(position.last_millisecond(now), Some(advanced));
     }
 
     #[test]
