@@ -155,8 +155,6 @@ impl<'a> Run<'a> {
         let (set, own, mut fired_until) = (self.set, self.own, Tick::MIN);
         let is_other = |it: &Shard| it.alarm_at() <= limits.due_by && !std::ptr::eq(it, own);
         while fired_until < limits.due_by {
-            // Before a later timeout is ready, a set of futures inside it must know which of them to poll.
-            self.batch.wake_all();
             let others = match fires_others {
                 true => set.select(is_other),
                 false => SmallVec::new(),

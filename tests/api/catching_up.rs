@@ -4,7 +4,7 @@ use std::future::pending;
 use std::task::{Poll, Waker};
 use std::thread;
 
-use futures::future::{BoxFuture, Either, select};
+use futures::future::{BoxFuture, Either, join_all, select};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use pairing_timer::Instant;
@@ -107,7 +107,7 @@ fn a_new_timeout_does_not_overtake_a_set_of_earlier_sleeps_that_was_waiting() {
     );
 }
 
-/// The worker is suspended while it fires a millisecond, and the next has a later timer.
+/// The worker is suspended while it fires a crowded millisecond, and the next has a later timer.
 #[test]
 fn a_timer_does_not_overtake_one_that_is_a_millisecond_earlier() {
     type Race = fn(&Form, Deadlines) -> Option<BoxFuture<'static, bool>>;
@@ -139,13 +139,36 @@ fn a_timer_does_not_overtake_one_that_is_a_millisecond_earlier() {
         Some(poll != Poll::Ready(false))
     };
     for form in Form::fired_by_tokios_driver() {
-        // tokio marks a few timers as fired before it wakes the first, so it needs a crowd.
-        for crowd in [100, if form.is_tokios() { 50 } else { 1 }] {
+        for crowd in [40, 100] {
             for race in [timeout_beside_a_sleep, timeout_around_a_set] {
                 let has_won = until_set_up(ms(16), |it| attempt(&form, race, crowd, it));
                 assert!(has_won, "{form:?}, behind {crowd}");
             }
         }
+    }
+}
+
+/// The worker is suspended as it wakes the task for the first sleep.
+#[test]
+fn tokios_timeout_does_not_overtake_a_few_sleeps_that_were_waiting() {
+    let attempt = |form: &Form, lead| {
+        let (runtime, suspension) = (two_workers(), Suspension::new());
+        let workers = [(); 2].map(|()| Suspension::of_a_worker(&runtime));
+        let (_entered, start) = (runtime.enter(), Instant::now() + lead);
+        let sleeps = [0, 4].map(|at| form.sleep_until(start + ms(at)));
+        let race = Form::tokio().wrap(start + ms(9), join_all(sleeps).map(drop));
+        let mut race = register(&suspension.waker, race)?;
+        (Instant::now() < start).then_some(())?;
+        block_until(start + ms(15));
+        drop(workers);
+
+        suspension.wait_for_start();
+        let poll = poll_with(Waker::noop(), &mut race);
+        drop(suspension);
+        Some(poll != Poll::Ready(false))
+    };
+    for form in Form::fired_by_tokios_driver() {
+        assert!(until_set_up(ms(16), |it| attempt(&form, it)), "{form:?}");
     }
 }
 
