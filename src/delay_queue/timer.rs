@@ -72,7 +72,10 @@ impl QueueTimer {
             Tick::NEVER => self.driver.now_tick().after(Duration::MAX),
             _ => deadline,
         };
-        let status = (entry.as_mut()).poll(Tick::NEVER, waker, at, &self.driver);
+        let status = match entry.as_mut().try_wait(waker, at, &self.driver) {
+            true => Status::Waiting,
+            false => (entry.as_mut()).poll(Tick::NEVER, waker, at, &self.driver),
+        };
         if status == Status::Fired {
             entry.record_lateness(deadline, self.driver.now_tick());
         }
