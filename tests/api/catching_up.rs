@@ -9,7 +9,7 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use pairing_timer::Instant;
 
-use crate::support::suspension::Suspension;
+use crate::support::suspension::{Suspension, poll_while_firing};
 use crate::support::timeouts::{Form, Work};
 use crate::support::*;
 
@@ -122,20 +122,12 @@ fn a_timer_does_not_overtake_one_that_is_a_millisecond_earlier() {
         Some(form.wrap(at.later, set))
     };
     let attempt = |form: &Form, race: Race, crowd, lead| {
-        let (runtime, suspension) = (two_workers(), Suspension::new());
-        let workers = [(); 2].map(|()| Suspension::of_a_worker(&runtime));
-        let (_entered, earlier) = (runtime.enter(), Instant::now() + lead);
-        let later = earlier + ms(1);
-        let crowd = (0..crowd).map(|_| register(&suspension.waker, form.sleep_until(earlier)));
-        let _crowd: Vec<_> = crowd.collect::<Option<_>>()?;
-        let mut race = race(form, Deadlines { earlier, later })?;
-        (Instant::now() < earlier).then_some(())?;
-        block_until(later + ms(10));
-        drop(workers);
-
-        suspension.wait_for_start();
-        let poll = poll_with(Waker::noop(), &mut race);
-        drop(suspension);
+        let (poll, _) = poll_while_firing(&two_workers(), lead, ms(11), |waker, earlier| {
+            let later = earlier + ms(1);
+            let crowd = (0..crowd).map(|_| register(waker, form.sleep_until(earlier)));
+            let crowd: Vec<_> = crowd.collect::<Option<_>>()?;
+            Some((race(form, Deadlines { earlier, later })?, crowd))
+        })?;
         Some(poll != Poll::Ready(false))
     };
     for form in Form::fired_by_tokios_driver() {
@@ -152,19 +144,11 @@ fn a_timer_does_not_overtake_one_that_is_a_millisecond_earlier() {
 #[test]
 fn tokios_timeout_does_not_overtake_a_few_sleeps_that_were_waiting() {
     let attempt = |form: &Form, lead| {
-        let (runtime, suspension) = (two_workers(), Suspension::new());
-        let workers = [(); 2].map(|()| Suspension::of_a_worker(&runtime));
-        let (_entered, start) = (runtime.enter(), Instant::now() + lead);
-        let sleeps = [0, 4].map(|at| form.sleep_until(start + ms(at)));
-        let race = Form::tokio().wrap(start + ms(9), join_all(sleeps).map(drop));
-        let mut race = register(&suspension.waker, race)?;
-        (Instant::now() < start).then_some(())?;
-        block_until(start + ms(15));
-        drop(workers);
-
-        suspension.wait_for_start();
-        let poll = poll_with(Waker::noop(), &mut race);
-        drop(suspension);
+        let (poll, _) = poll_while_firing(&two_workers(), lead, ms(15), |waker, start| {
+            let sleeps = [0, 4].map(|at| form.sleep_until(start + ms(at)));
+            let race = Form::tokio().wrap(start + ms(9), join_all(sleeps).map(drop));
+            Some((register(waker, race)?, ()))
+        })?;
         Some(poll != Poll::Ready(false))
     };
     for form in Form::fired_by_tokios_driver() {

@@ -16,7 +16,7 @@ use pairing_timer::{Duration, Instant, Timer, sleep_until, timeout_at};
 use tokio::runtime::{Builder, Handle};
 use tokio::task::yield_now;
 
-use crate::support::suspension::{Suspension, a_batch_of_tokios};
+use crate::support::suspension::{Suspension, a_batch_of_tokios, poll_while_firing};
 use crate::support::timeouts::{Form, Work};
 use crate::support::*;
 
@@ -300,17 +300,12 @@ fn earlier_wins_after_a_stall(
     race: impl Fn(Instant, Instant) -> Option<BoxFuture<'static, bool>>,
 ) -> bool {
     until_set_up(ms(32), |lead| {
-        let (runtime, at_last) = (two_workers(), Suspension::new());
-        let workers = [(); 2].map(|()| Suspension::of_a_worker(&runtime));
-        let (_entered, earlier) = (runtime.enter(), Instant::now() + lead);
-        let _last = register(&at_last.waker, last.sleep_until(earlier + ms(40)))?;
-        let mut race = register(Waker::noop(), race(earlier, earlier + ms(30))?)?;
-        (Instant::now() < earlier).then_some(())?;
-        block_until(earlier + ms(45));
-        drop(workers);
-        at_last.wait_for_start();
-        let poll = poll_with(Waker::noop(), &mut race);
-        drop(at_last);
+        let runtime = two_workers();
+        let (poll, race) = poll_while_firing(&runtime, lead, ms(45), |waker, earlier| {
+            let last = register(waker, last.sleep_until(earlier + ms(40)))?;
+            let race = register(Waker::noop(), race(earlier, earlier + ms(30))?)?;
+            Some((race, last))
+        })?;
         Some(match poll {
             Poll::Ready(earlier_won) => earlier_won,
             Poll::Pending => runtime.block_on(or_hang(race)),

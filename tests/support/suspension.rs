@@ -2,13 +2,13 @@
 
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, mpsc};
-use std::task::{Wake, Waker};
+use std::task::{Poll, Wake, Waker};
 
 use pairing_timer::{Duration, Instant};
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
-use super::{block_until, ms, register};
+use super::{block_until, ms, poll_with, register};
 
 /// Blocks any thread that wakes its waker, until it is dropped.
 pub struct Suspension {
@@ -65,6 +65,30 @@ pub fn after_a_stall<T>(
     let timers = set_up(start).filter(|_| Instant::now() < start)?;
     block_until(start + ms(40));
     Some((timers, reporter))
+}
+
+/// Calls `set_up` while both workers are suspended, and resumes them `stall` after the instant that it is
+/// given. Then polls its future, while the worker that fires the timers is suspended in the given waker.
+///
+/// `set_up` also returns any timers to keep until then. The result is `None` if it took longer than `lead`.
+pub fn poll_while_firing<F: Future + Unpin, T>(
+    runtime: &Runtime,
+    lead: Duration,
+    stall: Duration,
+    set_up: impl FnOnce(&Waker, Instant) -> Option<(F, T)>,
+) -> Option<(Poll<F::Output>, F)> {
+    let suspension = Suspension::new();
+    let workers = [(); 2].map(|()| Suspension::of_a_worker(runtime));
+    let (_entered, start) = (runtime.enter(), Instant::now() + lead);
+    let (mut future, _timers) = set_up(&suspension.waker, start)?;
+    (Instant::now() < start).then_some(())?;
+    block_until(start + stall);
+    drop(workers);
+
+    suspension.wait_for_start();
+    let poll = poll_with(Waker::noop(), &mut future);
+    drop(suspension);
+    Some((poll, future))
 }
 
 /// More of tokio's sleeps than it wakes in one batch.
